@@ -1,0 +1,33 @@
+"""The staged QP, its optimality check and its solvers. A solver's library is imported when it is chosen."""
+
+from importlib import import_module
+
+from arrival_mhe.qp.optimality import Residuals, residuals
+from arrival_mhe.qp.problem import InfeasibleError, Solution, Solver, SolverError, StagedQP
+
+__all__ = [
+    "SOLVERS",
+    "InfeasibleError",
+    "Residuals",
+    "Solution",
+    "Solver",
+    "SolverError",
+    "StagedQP",
+    "make_solver",
+    "residuals",
+]
+
+_CLASSES = {
+    "riccati": ("riccati", "RiccatiSolver"),
+    "osqp": ("osqp_solver", "OSQPSolver"),
+    "cvxpy": ("cvxpy_solver", "CVXPYSolver"),
+}
+SOLVERS = tuple(_CLASSES)
+
+
+def make_solver(name: str, **options: object) -> Solver:
+    """A new solver, by one of the names in `SOLVERS`."""
+    if name not in _CLASSES:
+        raise ValueError(f"solver {name!r} is unknown; choose one of {', '.join(SOLVERS)}")
+    module, solver = _CLASSES[name]
+    return getattr(import_module(f"arrival_mhe.qp.{module}"), solver)(**options)  # type: ignore[no-any-return]

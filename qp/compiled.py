@@ -1,0 +1,43 @@
+"""How the solver's kernels are compiled.
+
+`arrival_mhe.filters` has its own decorator, because neither package may import the other.
+"""
+
+import sys
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.extending import is_jitted
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Without numba's runtime there is no reference counting, which would dominate on small plants.
+# The price is that a kernel cannot allocate: its caller passes every output array.
+_OPTIONS: dict[str, Any] = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc", "nsz"},
+    "no_cfunc_wrapper": True,
+}
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, and keep the result on disk if any cache folder is writable."""
+    # numba notices a change to the kernel's own file only. Naming the kernel after the kernels
+    # in its scope as well keeps an upgrade from running stale code inlined from another file.
+    module = sys.modules[function.__module__]
+    in_scope = [value.py_func.__qualname__ for value in vars(module).values() if is_jitted(value)]
+    source = cast(Any, module.__loader__).get_data(module.__file__)
+    function.__qualname__ += f"_{zlib.crc32(source + ''.join(in_scope).encode()):x}"
+    compiled = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError):
+        compiled.enable_caching()
+    return cast(Function, compiled)
+
+
+def inlined(function: Function) -> Function:
+    """For a helper of kernels that returns a view, which a kernel itself may not do."""
+    return cast(Function, numba.njit(inline="always")(function))

@@ -1,0 +1,82 @@
+"""OSQP, called directly."""
+
+from typing import Any
+
+import numpy as np
+import osqp
+from scipy import sparse
+
+from arrival_mhe.qp.optimality import Candidates
+from arrival_mhe.qp.problem import Solution, StagedQP
+from arrival_mhe.qp.riccati import RiccatiSolver
+from arrival_mhe.qp.scaling import Scaling
+from arrival_mhe.qp.sparse import SparseForm
+
+# OSQP's "solved" is not to be trusted, and polishing may mend or spoil a solution.
+# These are tried in turn, each from where the last stopped, until one passes our own check.
+ATTEMPTS: list[dict[str, Any]] = [
+    {"eps_abs": eps, "eps_rel": eps, "polishing": polishing, "max_iter": iterations}
+    for eps, polishing, iterations in [
+        (1e-5, True, 2_000),
+        (1e-7, True, 20_000),
+        (1e-10, True, 50_000),
+        (1e-11, False, 200_000),
+    ]
+]
+SETTINGS: dict[str, Any] = {
+    "polish_refine_iter": 20,
+    "delta": 1e-9,
+    "eps_prim_inf": 1e-9,
+    "adaptive_rho_interval": 50,  # by default it follows the clock, and results are not repeatable
+}
+
+
+def accept(candidates: Candidates, qp: StagedQP, solution: Solution) -> bool:
+    """Whether a library's answer passes our check, as it is or after our own polishing."""
+    if not candidates.offer(solution):
+        any(map(candidates.offer, RiccatiSolver().polish(qp, solution)))
+    return candidates.has_optimum
+
+
+class OSQPSolver:
+    """Set up once for each sparsity pattern, then updated in place and warm-started."""
+
+    def __init__(self) -> None:
+        self._osqp: Any = None
+        self._pattern: tuple[bytes, bytes] | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return type(self), ()
+
+    def solve(self, qp: StagedQP, guess: Solution | None = None, shift: int = 0) -> Solution:
+        candidates = Candidates(qp, "osqp")
+        scaling = Scaling(qp)
+        form = SparseForm(scaling.qp)
+        # A rejected update does not raise, and would solve the previous problem again.
+        if not (np.isfinite(form.M.data).all() and (form.lower <= form.upper).all()):
+            return candidates.best()
+        self._load(form)
+        if guess is not None:
+            self._osqp.warm_start(*form.pack(*scaling.guess(guess, shift)))
+        iterations = 0
+        for attempt in ATTEMPTS:
+            self._osqp.update_settings(**attempt)
+            result = self._osqp.solve(raise_error=False)
+            iterations += result.info.iter
+            if "infeasible" in result.info.status:
+                break
+            if accept(candidates, qp, scaling.restore(*form.unpack(result.x, result.y), iterations)):
+                return candidates.best()
+        self._pattern = None  # a failed solve leaves iterates and a step size that would poison the next
+        return candidates.best()
+
+    def _load(self, form: SparseForm) -> None:
+        pattern = (form.M.indptr.tobytes(), form.M.indices.tobytes())
+        if pattern == self._pattern:
+            self._osqp.update(l=form.lower, u=form.upper, Ax=form.M.data)
+            return
+        self._osqp, self._pattern = osqp.OSQP(), pattern
+        cost = sparse.csc_matrix(sparse.diags(form.weights))
+        self._osqp.setup(
+            cost, np.zeros(len(form.weights)), form.M, form.lower, form.upper, verbose=False, **SETTINGS
+        )

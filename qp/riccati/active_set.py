@@ -1,0 +1,133 @@
+"""The fast path: block principal pivoting on the sweep.
+
+Each round holds the active rows on their bounds, then adds every violated row and releases every row
+whose multiplier has the wrong sign. Only the stages from the first change on are filtered again.
+"""
+
+import math
+
+import numpy as np
+
+from arrival_mhe.qp.compiled import kernel
+from arrival_mhe.qp.problem import Array, StagedQP, at, fill_bounds, snap_to_bounds
+from arrival_mhe.qp.riccati.reflections import dot, fill
+from arrival_mhe.qp.riccati.sweep import backward, forward
+from arrival_mhe.qp.riccati.workspace import Workspace, carve
+
+# Rounds without progress before rows are changed one at a time, which breaks most cycles.
+_PATIENCE = 3
+
+
+@kernel
+def pivot(
+    qp: StagedQP,
+    guess: Array,
+    shift: int,
+    limit: int,
+    buffer: Array,
+    z: Array,
+    duals: Array,
+    multipliers: Array,
+) -> int:
+    """Start from the signs of `guess[shift:]`. Return the number of sweeps, or 0 if `limit` did not do."""
+    work = carve(qp, buffer)
+    T, nc = multipliers.shape
+    fill_bounds(qp, work.lower, work.upper)
+    _set_tolerances(qp, work)
+    for k in range(T):
+        for row in range(nc):
+            _set_side(qp, work, k, row, np.sign(guess[k + shift, row]) if k + shift < len(guess) else 0.0)
+    first, fewest, patience = 0, T * nc + 1, _PATIENCE
+    for sweeps in range(1, limit + 1):
+        forward(qp, work, first)
+        backward(qp, work, z, duals, multipliers)
+        changes, first = _exchange(qp, work, z, multipliers, patience <= 0)
+        if changes == 0:
+            if not _is_sound(qp, work, z, multipliers):
+                return 0
+            snap_to_bounds(qp, work.lower, work.upper, z)
+            return sweeps
+        patience = _PATIENCE if changes < fewest else patience - 1
+        fewest = min(fewest, changes)
+    return 0
+
+
+@kernel
+def _set_tolerances(qp: StagedQP, work: Workspace) -> None:
+    """Tolerances follow the variables' units, but a vague prior must not widen them."""
+    nx, nw = qp.G.shape[1:]
+    spread = work.row
+    fill(spread, 0.0)
+    for j in range(nw):
+        for i in range(nx):
+            spread[i] += abs(dot(qp.G[0, i], qp.Q_root[0, j]))
+        for i in range(nw):
+            spread[nx + i] += abs(qp.Q_root[0, j, i])
+    for j in range(qp.y.shape[1]):
+        for i in range(qp.y.shape[1]):
+            spread[nx + nw + i] += abs(qp.R_root[0, j, i])
+    for i in range(len(spread)):
+        size = total = spread[i]
+        if i < nx:
+            size += abs(qp.mean[i])
+            for j in range(nx):
+                total += abs(qp.root[j, i])
+        spread[i] = 1e-10 * min(total, 1.0) + 1e-14 * size
+    for row in range(len(work.tolerance)):
+        work.tolerance[row] = _absolute_dot(qp.E[0, row], spread)
+
+
+@kernel
+def _absolute_dot(x: Array, y: Array) -> float:
+    total = 0.0
+    for i in range(len(x)):
+        total += abs(x[i] * y[i])
+    return total
+
+
+@kernel
+def _set_side(qp: StagedQP, work: Workspace, k: int, row: int, side: float) -> None:
+    bound = work.upper[k, row] if side > 0.0 else work.lower[k, row]
+    active = side != 0.0 and math.isfinite(bound)
+    work.side[k, row] = side if active else 0.0
+    work.target[k, row] = bound
+    work.variance[k, row] = qp.softness[row] if active else np.inf
+
+
+@kernel
+def _exchange(qp: StagedQP, work: Workspace, z: Array, multipliers: Array, only_one: bool) -> tuple[int, int]:
+    """Change the rows that are on the wrong side. Return how many were wrong, and the first stage changed."""
+    changes, first = 0, 0
+    for k in range(len(z) - 1, -1, -1):
+        E = at(qp.E, k)
+        for row in range(len(E)):
+            side = wanted = work.side[k, row]
+            lower, upper = work.lower[k, row], work.upper[k, row]
+            if side == 0.0:
+                value = dot(E[row], z[k])
+                margin = work.tolerance[row] + 1e-14 * abs(value)
+                wanted = 1.0 if value > upper + margin else -1.0 if value < lower - margin else 0.0
+            elif side * multipliers[k, row] < 0.0:
+                wanted = -side if lower == upper else 0.0
+            if wanted != side:
+                changes += 1
+                if changes == 1 or not only_one:
+                    _set_side(qp, work, k, row, wanted)
+                    first = k
+    return changes, first
+
+
+@kernel
+def _is_sound(qp: StagedQP, work: Workspace, z: Array, multipliers: Array) -> bool:
+    """Whether all is finite and the held rows did hold. They do not when they contradict each other."""
+    for k in range(len(z)):
+        if not math.isfinite(dot(z[k], z[k])):
+            return False
+        E = at(qp.E, k)
+        for row in range(len(E)):
+            if work.side[k, row] != 0.0:
+                miss = dot(E[row], z[k]) - qp.softness[row] * multipliers[k, row] - work.target[k, row]
+                allowed = 10.0 * work.tolerance[row] + 1e-11 * _absolute_dot(E[row], z[k])
+                if not (abs(miss) if multipliers[k, row] else work.side[k, row] * miss) <= allowed:
+                    return False
+    return True
