@@ -25,17 +25,26 @@ _OPTIONS: dict[str, Any] = {
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use, and keep the result on disk if any cache folder is writable."""
-    # numba notices a change to the kernel's own file only. Naming the kernel after the kernels
-    # in its scope as well keeps an upgrade from running stale code inlined from another file.
+    """For a kernel that only kernels call. They take in its body, since passing arrays is not cheap."""
+    return cast(Function, _compile(function, forceinline=True, no_cpython_wrapper=True))
+
+
+def outer_kernel(function: Function) -> Function:
+    """For a kernel that Python calls. It is kept on disk, if any cache folder is writable."""
+    compiled = _compile(function)
+    with suppress(RuntimeError):
+        compiled.enable_caching()
+    return cast(Function, compiled)
+
+
+def _compile(function: Function, **options: bool) -> Any:
+    # numba's disk cache notices a change to the kernel's own file only. Naming the kernel after the
+    # kernels in its scope as well keeps an upgrade from running stale code inlined from another file.
     module = sys.modules[function.__module__]
     in_scope = [value.py_func.__qualname__ for value in vars(module).values() if is_jitted(value)]
     source = cast(Any, module.__loader__).get_data(module.__file__)
     function.__qualname__ += f"_{zlib.crc32(source + ''.join(in_scope).encode()):x}"
-    compiled = numba.njit(**_OPTIONS)(function)
-    with suppress(RuntimeError):
-        compiled.enable_caching()
-    return cast(Function, compiled)
+    return numba.njit(**_OPTIONS, **options)(function)
 
 
 def inlined(function: Function) -> Function:

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from arrival_mhe.qp.compiled import inlined, kernel
+from arrival_mhe.qp.compiled import inlined, kernel, outer_kernel
 
 Array = NDArray[np.float64]
 
@@ -98,7 +98,7 @@ def at(per_stage: Array, k: int) -> Array:
     return per_stage[min(k, len(per_stage) - 1)]  # type: ignore[no-any-return]
 
 
-@kernel
+@outer_kernel
 def fill_bounds(qp: StagedQP, lower: Array, upper: Array) -> None:
     """Write each stage's bounds, infinite where the row involves a w or v that does not exist."""
     T, ny = qp.y.shape
@@ -114,7 +114,7 @@ def fill_bounds(qp: StagedQP, lower: Array, upper: Array) -> None:
                         lower[k, row], upper[k, row] = -np.inf, np.inf
 
 
-@kernel
+@outer_kernel
 def snap_to_bounds(qp: StagedQP, lower: Array, upper: Array, z: Array) -> None:
     """Remove the rounding by which z misses a hard simple bound, so that √x is safe under x ≥ 0."""
     for k in range(len(z)):

@@ -17,7 +17,7 @@ class Scaling:
         held = HeldRows(qp)
         self.centre = held.solve().z
         self.centre[:, len(qp.mean) :] = 0.0
-        self.scale, self.row_scale = held.spreads(), held.row_spreads()
+        self.scale, self.row_scale = held.scales()
         x, (sx, sw, sv) = qp.split(self.centre)[0], qp.split(self.scale)
         sy = sv + apply(np.abs(qp.C), sx).max(axis=0)
         self.scale[-len(sy) :] = sy  # v shares the unit of its measurement equation

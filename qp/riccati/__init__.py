@@ -9,7 +9,7 @@ from arrival_mhe.qp.problem import Array, Solution, StagedQP
 from arrival_mhe.qp.riccati.active_set import pivot
 from arrival_mhe.qp.riccati.held import HeldRows
 from arrival_mhe.qp.riccati.interior_point import iterates
-from arrival_mhe.qp.riccati.workspace import buffer_size
+from arrival_mhe.qp.riccati.workspace import buffer_size, new_buffer
 
 _NO_GUESS = np.zeros((0, 0))
 
@@ -41,9 +41,9 @@ class RiccatiSolver:
         """
         held = HeldRows(qp)
         held.solve()
-        lower, upper = qp.bounds()
+        (_, scale), (lower, upper) = held.scales(), qp.bounds()
         for give in 1e-2, 1e-4, 1e-6, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12, 1e-13:
-            spring = give * held.row_spreads() ** 2
+            spring = give * scale**2
             stretch = spring * near.multipliers
             soft = qp._replace(lower=lower - stretch, upper=upper - stretch, softness=qp.softness + spring)
             better = self._pivot(soft, near.multipliers, 0, 40)
@@ -66,19 +66,21 @@ class RiccatiSolver:
         self._outputs = (T, nx + nw + ny), (T, nx + ny), (T, nc)
         needed = buffer_size(qp)
         if needed > len(self._buffer):
-            self._buffer = np.empty(max(needed, 2 * len(self._buffer)))
+            self._buffer = new_buffer(max(needed, 2 * len(self._buffer)))
 
     def _interior_point(self, qp: StagedQP) -> Solution:
         """Follow the central path until it reveals the active set, which pivoting then makes exact."""
-        candidates = Candidates(qp, "riccati")
+        candidates, next_polish = Candidates(qp, "riccati"), 3e-3
         with np.errstate(all="ignore"):  # on an infeasible window the multipliers grow without limit
             for point, sides, distance in iterates(qp):
                 exact = self._pivot(qp, sides, 0, 4) if distance < 1e-2 else None
                 if exact is not None:
                     return exact._replace(iterations=self.max_pivots + point.iterations + exact.iterations)
-                if distance < 1e-4:
+                if distance < next_polish:
+                    next_polish = distance / 30.0
                     near = point._replace(multipliers=point.multipliers * np.abs(sides))
-                    if any(map(candidates.offer, self.polish(qp, near))):
+                    if any(map(candidates.offer, self.polish(qp, near))) or candidates.offer(point):
                         break
-                    candidates.offer(point)
+                if candidates.has_optimum and distance > 1.0:  # the second start has nothing to add
+                    break
         return candidates.best()

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from arrival_mhe.qp.compiled import kernel
+from arrival_mhe.qp.compiled import kernel, outer_kernel
 from arrival_mhe.qp.problem import Array, StagedQP, at, fill_bounds, snap_to_bounds
-from arrival_mhe.qp.riccati.reflections import dot, fill
+from arrival_mhe.qp.riccati.lanes import clear
 from arrival_mhe.qp.riccati.sweep import backward, forward
 from arrival_mhe.qp.riccati.workspace import Workspace, carve
 
@@ -18,7 +18,7 @@ from arrival_mhe.qp.riccati.workspace import Workspace, carve
 _PATIENCE = 3
 
 
-@kernel
+@outer_kernel
 def pivot(
     qp: StagedQP,
     guess: Array,
@@ -56,8 +56,8 @@ def pivot(
 def _set_tolerances(qp: StagedQP, work: Workspace) -> None:
     """Tolerances follow the variables' units, but a vague prior must not widen them."""
     nx, nw = qp.G.shape[1:]
-    spread = work.row
-    fill(spread, 0.0)
+    spread = work.scratch[: qp.E.shape[2]]
+    clear(work.scratch)
     for j in range(nw):
         for i in range(nx):
             spread[i] += abs(dot(qp.G[0, i], qp.Q_root[0, j]))
@@ -75,6 +75,14 @@ def _set_tolerances(qp: StagedQP, work: Workspace) -> None:
         spread[i] = 1e-10 * min(total, 1.0) + 1e-14 * size
     for row in range(len(work.tolerance)):
         work.tolerance[row] = _absolute_dot(qp.E[0, row], spread)
+
+
+@kernel
+def dot(x: Array, y: Array) -> float:
+    total = 0.0
+    for i in range(len(x)):
+        total += x[i] * y[i]
+    return total
 
 
 @kernel

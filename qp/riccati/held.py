@@ -3,6 +3,7 @@
 import numpy as np
 
 from arrival_mhe.qp.problem import Array, Solution, StagedQP, apply
+from arrival_mhe.qp.riccati.spreads import fill_spreads
 from arrival_mhe.qp.riccati.sweep import backward, forward
 from arrival_mhe.qp.riccati.workspace import allocate
 
@@ -20,22 +21,25 @@ class HeldRows:
         self._work.target[:], self._work.variance[:] = target, variance
         z, duals, multipliers = np.empty((T, nx + nw + ny)), np.empty((T, nx + ny)), np.empty((T, nc))
         forward(self._qp, self._work, 0)
-        self._last_root = self._work.U.copy()
         backward(self._qp, self._work, z, duals, multipliers)
         return Solution(z, duals, multipliers, "optimal", 1)
 
-    def spreads(self) -> Array:
-        """A positive scale for each variable of a stage: its standard deviation after the last `solve`."""
+    def spreads(self) -> tuple[Array, Array]:
+        """The standard deviations of z (T, n) and of E z (T, nc) after the last `solve`."""
+        T, nx, nw, ny, nc = self._qp.sizes
+        n, padded = nx + nw + ny, len(self._work.xi)
+        variables, rows = np.zeros((T, n)), np.zeros((T, nc))
+        fill_spreads(self._qp, self._work, np.zeros((n + nx, padded)), np.zeros((3, padded)), variables, rows)
+        return variables, rows
+
+    def scales(self) -> tuple[Array, Array]:
+        """A positive unit for each variable (n,) and each row (nc,), after the last `solve`."""
         qp = self._qp
-        x, _, _ = qp.split(np.linalg.norm(self._last_root, axis=0))
+        x, _, _ = qp.split(self.spreads()[0][-1])
         w, v = (np.linalg.norm(root, axis=1).max(axis=0) for root in (qp.Q_root, qp.R_root))
         # A precise sensor pins the last state, but earlier ones still move with the noise.
-        noise = apply(np.abs(qp.G), w).max(axis=0)
-        spreads = np.concatenate([x + noise, w, v])
-        known = spreads > 1e-100
-        return np.where(known, spreads, np.median(spreads[known]))
-
-    def row_spreads(self) -> Array:
-        """The same for each row of E."""
-        spreads = np.linalg.norm(self._qp.E * self.spreads(), axis=2).max(axis=0)
-        return np.where(spreads > 0.0, spreads, 1.0)
+        variables = np.concatenate([x + apply(np.abs(qp.G), w).max(axis=0), w, v])
+        known = variables > 1e-100
+        variables = np.where(known, variables, np.median(variables[known]))
+        rows = np.linalg.norm(qp.E * variables, axis=2).max(axis=0)
+        return variables, np.where(rows > 0.0, rows, 1.0)

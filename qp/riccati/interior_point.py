@@ -11,16 +11,25 @@ import numpy as np
 from arrival_mhe.qp.problem import Array, Solution, StagedQP, apply
 from arrival_mhe.qp.riccati.held import HeldRows
 
-_MAX_ITERATIONS = 100
+_MAX_ITERATIONS = 70
 _TO_BOUNDARY = 0.995
 _SIGN = np.array([-1.0, 1.0])[:, None, None]  # lower, upper
 
 
 def iterates(qp: StagedQP) -> Iterator[tuple[Solution, Array, float]]:
-    """Yield each Newton point, the side on which each row seems active, and the distance still to go."""
+    """Yield each Newton point, the side on which each row seems active, and the distance still to go.
+
+    Convergence is assured from a start whose multipliers exceed the optimal ones, so a run that has not
+    satisfied the caller is followed by one from further out.
+    """
+    for boldness in 1e2, 1e6:
+        yield from _follow_path(qp, boldness)
+
+
+def _follow_path(qp: StagedQP, boldness: float) -> Iterator[tuple[Solution, Array, float]]:
     held = HeldRows(qp)
     free = held.solve()
-    spread = held.row_spreads()
+    _, spread = held.scales()
     bounds = np.stack(qp.bounds())
     finite = np.isfinite(bounds)
     if not finite.any():
@@ -31,7 +40,7 @@ def iterates(qp: StagedQP) -> Iterator[tuple[Solution, Array, float]]:
     slack = _SIGN * (bounds - apply(qp.E, free.z) / spread)
     start = max(1.0, -slack[finite].min())
     slack = np.where(finite, np.maximum(slack, start), 1.0)
-    dual = finite * 100.0 * start**2 / slack
+    dual = finite * boldness * start**2 / slack
     infeasibility = start
 
     def newton(centre: Array) -> tuple[Solution, Array, Array]:
@@ -53,10 +62,10 @@ def iterates(qp: StagedQP) -> Iterator[tuple[Solution, Array, float]]:
         return float(1.0 / max(shrinking, 1e-12))
 
     def is_safe(d_slack: Array, d_dual: Array, step: float) -> bool:
-        """Whether the step keeps away from the boundary and, once feasible, lowers the gap."""
+        """Whether the step lowers the gap, which it must once the point is feasible."""
         products = ((slack + d_slack) * (dual + d_dual))[finite]
-        lowers = products.mean() <= (1.0 - 0.1 * step) * gap or infeasibility > 1e-3 * gap**0.5
-        return bool(lowers and products.min() >= 1e-3 * products.mean())
+        lowers = products.mean() <= (1.0 - 0.1 * step) * gap
+        return bool(lowers or infeasibility > 1e-3 * gap**0.5)
 
     for iteration in range(1, _MAX_ITERATIONS + 1):
         gap = (slack * dual)[finite].mean()
@@ -80,5 +89,5 @@ def iterates(qp: StagedQP) -> Iterator[tuple[Solution, Array, float]]:
         pressure = dual / slack
         side = np.where(pressure.max(axis=0) > 1.0, np.sign(pressure[1] - pressure[0]), 0.0)
         yield point._replace(iterations=2 * iteration), side, distance
-        if distance < 1e-10:
+        if distance < 1e-10 or step < 1e-3:
             return

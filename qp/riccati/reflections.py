@@ -1,80 +1,50 @@
-"""Vector operations and Householder reflections, the arithmetic of the sweep."""
+"""Householder reflections, the arithmetic of the sweep."""
 
 import math
 
 from arrival_mhe.qp.compiled import kernel
 from arrival_mhe.qp.problem import Array
+from arrival_mhe.qp.riccati.lanes import LANES, add_scaled, inner, load, store, zeros
 
-# A stored reflection I - β v vᵀ is v followed by these, counted from the end.
-BETA, PIVOT = -2, -1
-REFLECTION_EXTRAS = 2
-
-
-@kernel
-def fill(x: Array, value: float) -> None:
-    for i in range(len(x)):
-        x[i] = value
+# The numbers kept beside each reflection I - β v vᵀ. The last three belong to an observation.
+BETA, PIVOT, SHRINK, SHIFT, WEIGHT = range(5)
+NOTES = 5
 
 
 @kernel
-def copy(x: Array, out: Array) -> None:
-    for i in range(len(x)):
-        out[i] = x[i]
+def reflect(M: Array, column: int, v: Array, notes: Array, live: Array, negligible: float) -> float:
+    """With f = M[:, column], find H such that H f = σ e_p, apply it to the later columns and return σ.
 
-
-@kernel
-def dot(x: Array, y: Array) -> float:
-    total = 0.0
-    for i in range(len(x)):
-        total += x[i] * y[i]
-    return total
-
-
-@kernel
-def add_scaled(out: Array, factor: float, x: Array) -> None:
-    """out += factor·x"""
-    for i in range(len(out)):
-        out[i] += factor * x[i]
-
-
-@kernel
-def add_combination(out: Array, weights: Array, rows: Array) -> None:
-    """out += rowsᵀ weights. Most weights are exact zeros, and skipping them is all the sparsity we use."""
-    for j in range(len(rows)):
-        if weights[j] != 0.0:
-            add_scaled(out, weights[j], rows[j])
-
-
-@kernel
-def reflect(U: Array, reflection: Array, scratch: Array, negligible: float) -> float:
-    """Given f in `reflection`, replace U by H U, where H f = σ e_p; store H in place of f; return σ.
-
-    The pivot p is f's largest entry, which keeps rows of very different size accurate.
-    If |f| is negligible, H = I and σ = 0.
+    The pivot p is f's largest entry, which keeps rows of very different size accurate. Rows with
+    f = 0 are skipped, which is all the sparsity we use. If |f| is negligible, H = I and σ = 0.
     """
-    v = reflection[: len(U)]
-    pivot, largest, squares = 0, 0.0, 0.0
-    for j in range(len(v)):
-        squares += v[j] * v[j]
-        if abs(v[j]) > largest:
-            pivot, largest = j, abs(v[j])
+    store(v, len(v) - LANES, zeros())
+    pivot, count, largest, squares = 0, 0, 0.0, 0.0
+    for j in range(len(M)):
+        f = v[j] = M[j, column]
+        squares += f * f
+        pivot = j if abs(f) > largest else pivot
+        largest = abs(f) if abs(f) > largest else largest
+        live[count] = j
+        count += f != 0.0
     norm = math.sqrt(squares)
-    reflection[BETA], reflection[PIVOT] = 0.0, pivot
+    notes[BETA], notes[PIVOT] = 0.0, pivot
     if norm <= negligible or norm < 1e-150:
         return 0.0
     sigma = -math.copysign(norm, v[pivot])
     v[pivot] -= sigma
-    beta = reflection[BETA] = 1.0 / (norm * (norm + largest))
-    combined = scratch[: U.shape[1]]
-    fill(combined, 0.0)
-    add_combination(combined, v, U)
-    for j in range(len(v)):
-        if v[j] != 0.0:
-            add_scaled(U[j], -beta * v[j], combined)
+    beta = notes[BETA] = 1.0 / (squares + norm * largest)
+    for c in range((column + 1) & -LANES, M.shape[1], LANES):
+        combined = zeros()
+        for i in range(count):
+            combined = combined + v[live[i]] * load(M[live[i]], c)
+        combined = -beta * combined
+        for i in range(count):
+            store(M[live[i]], c, load(M[live[i]], c) + v[live[i]] * combined)
     return sigma
 
 
 @kernel
-def reflect_vector(xi: Array, reflection: Array) -> None:
+def reflect_vector(xi: Array, v: Array, notes: Array) -> None:
     """ξ ← H ξ"""
-    add_scaled(xi, -reflection[BETA] * dot(xi, reflection), reflection)
+    add_scaled(xi, -notes[BETA] * inner(xi, v), v)

@@ -6,10 +6,12 @@ import numpy as np
 
 from arrival_mhe.qp.compiled import kernel
 from arrival_mhe.qp.problem import Array, StagedQP
+from arrival_mhe.qp.riccati.lanes import LANES
+from arrival_mhe.qp.riccati.reflections import NOTES
 
 
 class Workspace(NamedTuple):
-    """n = nx + nw + ny is the size of a stage."""
+    """A stage has n = nx + nw + ny variables and m = ny + nc + nx outputs. A star marks padding to lanes."""
 
     # What to hold, (T, nc) each: filled by the caller of the sweep.
     target: Array
@@ -19,53 +21,61 @@ class Workspace(NamedTuple):
     upper: Array
     tolerance: Array  # (nc,) violations that count as rounding
     # What the forward sweep leaves for the backward one.
-    means: Array  # (T, nx)
-    roots: Array  # (T, nx, nx)
-    peaks: Array  # (T, n)
-    observed: Array  # (T, ny + nc, n + 2) reflections
-    gains: Array  # (T, ny + nc, n + 3)
-    predicted: Array  # (T, nx, n + 2) reflections
+    beliefs: Array  # (T, nx + 2, nx*): the root of x, its mean, and each state's largest spread so far
+    reflections: Array  # (T, m, n*)
+    notes: Array  # (T, m, NOTES)
+    gains: Array  # (T, ny + nc, m*)
     # The stage in hand.
-    mu: Array  # (n,)
-    xi: Array  # (n,)
-    row: Array  # (n,)
-    scratch: Array  # (n,)
-    U: Array  # (n, n)
-    M: Array  # (n, nx)
-    F: Array  # (nx + nw, nx)
+    W: Array  # (n, m*) from the variables to the outputs
+    noise: Array  # (nw + ny, m*) the rows of M that do not depend on the state
+    M: Array  # (n, m*) the root of the outputs
+    mu: Array  # (m*,) their mean, and on the way back their duals
+    xi: Array  # (n*,)
+    scratch: Array  # (n*,)
+    live: Array  # (n*,) row numbers
 
 
 def buffer_size(qp: StagedQP) -> int:
     """The number of floats that `carve` takes."""
     T, nx, nw, ny, nc = qp.sizes
-    n = nx + nw + ny
-    stage = 5 * nc + nx + nx * nx + n + (ny + nc) * (2 * n + 5) + nx * (n + 2)
-    return T * stage + nc + n * (4 + n + nx) + (nx + nw) * nx
+    n, m = nx + nw + ny, ny + nc + nx
+    x_row, n_row, m_row = (size + -size % LANES for size in (nx, n, m))
+    stage = (nx + 2) * x_row + m * (n_row + NOTES) + (ny + nc) * m_row + 5 * nc
+    return T * stage + (3 * n - nx + 1) * m_row + 3 * n_row + nc
+
+
+def new_buffer(size: int) -> Array:
+    """Aligned, so that no group of lanes straddles two cache lines."""
+    memory = np.empty(size + LANES)
+    return memory[-memory.ctypes.data // memory.itemsize % LANES :][:size]
 
 
 def allocate(qp: StagedQP) -> Workspace:
     """A workspace of its own, for callers in Python."""
-    return carve.py_func(qp, np.zeros(buffer_size(qp)))  # type: ignore[attr-defined,no-any-return]
+    return carve.py_func(qp, new_buffer(buffer_size(qp)))  # type: ignore[attr-defined,no-any-return]
 
 
 @kernel
 def carve(qp: StagedQP, buffer: Array) -> Workspace:
     T, ny = qp.y.shape
     nx, nw = qp.G.shape[1:]
-    n, nc = nx + nw + ny, len(qp.softness)
-    rows, rest = buffer[: 5 * T * nc].reshape((5, T, nc)), buffer[5 * T * nc :]
-    tolerance, rest = rest[:nc], rest[nc:]
-    means, rest = rest[: T * nx].reshape((T, nx)), rest[T * nx :]
-    roots, rest = rest[: T * nx * nx].reshape((T, nx, nx)), rest[T * nx * nx :]
-    peaks, rest = rest[: T * n].reshape((T, n)), rest[T * n :]
-    slots = T * (ny + nc)
-    observed, rest = rest[: slots * (n + 2)].reshape((T, ny + nc, n + 2)), rest[slots * (n + 2) :]
-    gains, rest = rest[: slots * (n + 3)].reshape((T, ny + nc, n + 3)), rest[slots * (n + 3) :]
-    predicted, rest = rest[: T * nx * (n + 2)].reshape((T, nx, n + 2)), rest[T * nx * (n + 2) :]
-    square, rest = rest[: (n + 4) * n].reshape((n + 4, n)), rest[(n + 4) * n :]
-    tall = rest[: (n + nx + nw) * nx].reshape((n + nx + nw, nx))
+    nc = len(qp.softness)
+    n, m = nx + nw + ny, ny + nc + nx
+    x_row, n_row, m_row = nx + -nx % LANES, n + -n % LANES, m + -m % LANES
+    size = T * (nx + 2) * x_row
+    beliefs, rest = buffer[:size].reshape((T, nx + 2, x_row)), buffer[size:]
+    size = T * m * n_row
+    reflections, rest = rest[:size].reshape((T, m, n_row)), rest[size:]
+    size = T * (ny + nc) * m_row
+    gains, rest = rest[:size].reshape((T, ny + nc, m_row)), rest[size:]
+    size = (3 * n - nx + 1) * m_row
+    outputs, rest = rest[:size].reshape((3 * n - nx + 1, m_row)), rest[size:]
+    vectors, rest = rest[: 3 * n_row].reshape((3, n_row)), rest[3 * n_row :]
+    notes, rest = rest[: T * m * NOTES].reshape((T, m, NOTES)), rest[T * m * NOTES :]
+    rows, rest = rest[: 5 * T * nc].reshape((5, T, nc)), rest[5 * T * nc :]
     return Workspace(
-        rows[0], rows[1], rows[2], rows[3], rows[4], tolerance,
-        means, roots, peaks, observed, gains, predicted,
-        square[0], square[1], square[2], square[3], square[4:], tall[:n], tall[n:],
+        rows[0], rows[1], rows[2], rows[3], rows[4], rest[:nc],
+        beliefs, reflections, notes, gains,
+        outputs[:n], outputs[2 * n + 1 :], outputs[n : 2 * n], outputs[2 * n],
+        vectors[0], vectors[1], vectors[2].view(np.uint64),
     )  # fmt: skip
