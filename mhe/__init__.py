@@ -1,0 +1,37 @@
+"""Moving horizon estimation with interchangeable arrival costs."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from arrival_mhe.constraints import Inequality
+from arrival_mhe.estimators.estimate import Estimate
+from arrival_mhe.estimators.mhe import MHE
+from arrival_mhe.estimators.run import Run
+from arrival_mhe.models.linear import LinearModel
+from arrival_mhe.qp import InfeasibleError, SolverError
+
+if TYPE_CHECKING:
+    from arrival_mhe.files.logs import read_log
+    from arrival_mhe.files.model_file import read_model
+
+__version__ = "0.1.0"
+__all__ = [
+    "MHE",
+    "Estimate",
+    "Inequality",
+    "InfeasibleError",
+    "LinearModel",
+    "Run",
+    "SolverError",
+    "read_log",
+    "read_model",
+]
+
+# These bring in pandas or CasADi, so they load when first used.
+_LAZY = {"read_log": "files.logs", "read_model": "files.model_file"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_LAZY[name]}"), name)

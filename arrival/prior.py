@@ -1,0 +1,79 @@
+"""The arrival cost, as a Gaussian."""
+
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from arrival_mhe.filters import checks
+from arrival_mhe.filters.compiled import Array
+from arrival_mhe.filters.gaussian import square_root
+from arrival_mhe.filters.kalman import joint, measure
+
+Memory = Mapping[str, Array]
+_EMPTY: Memory = MappingProxyType({})
+_STIFFEST = 1e-6  # the smallest standard deviation that a weight expresses, relative to the prior's own
+
+
+class Prior:
+    """The belief about a window's first state, before its measurement: cost ½(x - mean)ᵀ cov⁻¹ (x - mean).
+
+    `cov` may be singular and `mean` may lie outside the bounds. An updater that needs to remember more
+    puts named float arrays in `memory`. They come back with the prior, and checkpoints keep them.
+    """
+
+    __slots__ = ("mean", "memory", "root")
+    mean: Array
+    root: Array  # cov = rootᵀ root
+    memory: Memory
+
+    def __init__(self, mean: Any, cov: Any, memory: Memory = _EMPTY) -> None:
+        self.mean = checks.vector(mean, np.size(mean), "the prior's mean")
+        self.root = checks.covariance_root(cov, len(self.mean), "the prior's cov")
+        self.memory = memory
+
+    @classmethod
+    def from_root(cls, mean: Array, root: Array, memory: Memory = _EMPTY) -> "Prior":
+        """From a square root (nx, nx) with cov = rootᵀ root. Quick, since it neither checks nor copies."""
+        prior = object.__new__(cls)
+        prior.mean, prior.root = np.ascontiguousarray(mean, float), np.ascontiguousarray(root, float)
+        prior.memory = memory
+        return prior
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Prior.from_root, (self.mean, self.root, dict(self.memory))
+
+    def __repr__(self) -> str:
+        return f"Prior(mean={self.mean.tolist()}, cov={self.cov.tolist()})"
+
+    @property
+    def cov(self) -> Array:
+        return self.root.T @ self.root
+
+    @property
+    def weight_root(self) -> Array:
+        """L with `weight` = LᵀL, for a cost written as |L (x - mean)|²."""
+        spread = np.linalg.norm(self.root, axis=0)
+        known = spread == 0.0
+        spread[known] = 1.0 if known.all() else spread[~known].min()
+        _, deviations, axes = np.linalg.svd(self.root / spread)
+        return axes / spread / np.maximum(deviations, _STIFFEST)[:, None]  # type: ignore[no-any-return]
+
+    @property
+    def weight(self) -> Array:
+        """cov⁻¹.
+
+        Where cov is singular the true weight is infinite. Such a direction gets 1e12 times the weight
+        of the states' own variances, which holds it in place. A pseudo-inverse would set it free.
+        """
+        factor = self.weight_root
+        return factor.T @ factor
+
+    def measured(self, y: Any, C: Any, R: Any) -> "Prior":
+        """The belief after y = C x + v, for codes whose first node has no measurement."""
+        nx = len(self.mean)
+        C = checks.record(np.atleast_2d(C), nx, "C")
+        z, U = joint(self.mean, self.root, np.zeros((0, 0)), checks.covariance_root(R, len(C), "R", True))
+        measure(z, U, C, checks.measurement(y, len(C)))
+        return Prior.from_root(z[:nx], square_root(U[:, :nx].copy()))

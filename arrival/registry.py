@@ -1,0 +1,62 @@
+"""Updaters by name: ours, and those that other packages register."""
+
+import inspect
+from collections.abc import Callable
+from importlib.metadata import entry_points
+from typing import Any
+
+from arrival_mhe.arrival.active_set import ActiveSet
+from arrival_mhe.arrival.adaptive import ConstantTrace, Forgetting
+from arrival_mhe.arrival.ekf import EKF
+from arrival_mhe.arrival.fixed import Fixed
+from arrival_mhe.arrival.gradient import Gradient
+from arrival_mhe.arrival.moments import Moments
+from arrival_mhe.arrival.sampled import UKF, EnKF
+from arrival_mhe.arrival.smoother import Smoother
+from arrival_mhe.arrival.window import Updater
+from arrival_mhe.filters.checks import one_of
+
+_GROUP = "arrival_mhe.updaters"
+_BUILT_IN: dict[str, Callable[..., Updater]] = {
+    "fixed": Fixed,
+    "ekf": EKF,
+    "smoother": Smoother,
+    "active-set": ActiveSet,
+    "forgetting": Forgetting,
+    "constant-trace": ConstantTrace,
+    "gradient": Gradient,
+    "ukf": UKF,
+    "enkf": EnKF,
+    "moments": Moments,
+}
+
+
+def updater_names() -> list[str]:
+    """The built-in names, then those in the entry-point group `arrival_mhe.updaters`."""
+    return [*_BUILT_IN, *sorted(entry_points(group=_GROUP).names - set(_BUILT_IN))]
+
+
+def make_updater(arrival: str | Updater, **tuning: Any) -> Updater:
+    """The updater of this name, with this tuning. An updater object is returned as it is."""
+    if isinstance(arrival, str):
+        factory = _BUILT_IN.get(arrival) or _registered(one_of(arrival, updater_names(), "arrival"))
+        accepted = inspect.signature(factory).parameters if tuning else {}
+        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values()):
+            for key in tuning:
+                one_of(key, accepted, f"option of {arrival}")
+        arrival = factory(**tuning)
+    if isinstance(arrival, type):
+        raise TypeError(f"arrival is the class {arrival.__name__}; pass an instance, {arrival.__name__}()")
+    if not callable(getattr(arrival, "update", None)):
+        raise TypeError(f"arrival must be a name or have a method update(prior, window); got {arrival!r}")
+    return arrival
+
+
+def _registered(name: str) -> Callable[..., Updater]:
+    entry = entry_points(group=_GROUP)[name]
+    try:
+        return entry.load()  # type: ignore[no-any-return]
+    except Exception as error:
+        raise ValueError(
+            f"updater {name!r} ({entry.value}) does not load: {error}; repair its package"
+        ) from error

@@ -1,0 +1,77 @@
+"""The solved window, which is all that an updater sees, and the updater protocol."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+
+from arrival_mhe.arrival.prior import Prior
+from arrival_mhe.filters.compiled import Array
+from arrival_mhe.filters.maps import AffineMap, NoisyMap
+
+
+class Window(NamedTuple):
+    """T stages, the first of which is about to leave. With z[k] = (x[k], w[k], v[k]):
+
+        x[k+1] = A[k] x[k] + G[k] w[k] + b[k]       w[k] ~ (0, Q_root[k]ᵀ Q_root[k])
+        y[k]   = C[k] x[k] + v[k]                   v[k] ~ (0, R_root[k]ᵀ R_root[k])
+        lower[k] ≤ E[k] z[k] ≤ upper[k]
+
+    Inputs and offsets are already in b and taken out of y, where NaN means not measured. A nonlinear
+    model is linearised at the solution, and robust weights are in R_root. An array from A to upper, y
+    apart, has length 1 if it serves all stages. Treat all as read-only.
+    """
+
+    A: Array
+    G: Array
+    Q_root: Array
+    b: Array
+    C: Array
+    R_root: Array
+    y: Array
+    E: Array
+    lower: Array
+    upper: Array
+    z: Array  # (T, nx + nw + ny) the solution
+    multipliers: Array  # (T, nc) positive on an upper bound, negative on a lower one
+    filtered: Array  # (T, nx) the estimate that was reported at each stage's own time
+    nonlinear: Callable[[], tuple[NoisyMap, NoisyMap]] | None = None  # gives `departing`
+
+    @property
+    def x(self) -> Array:
+        """The smoothed states, (T, nx)."""
+        return self.z[:, : self.G.shape[1]]
+
+    @property
+    def w(self) -> Array:
+        """The process noise, (T - 1, nw)."""
+        return self.z[:-1, self.G.shape[1] : sum(self.G.shape[1:])]
+
+    @property
+    def v(self) -> Array:
+        """The measurement residuals (T, ny), NaN where nothing was measured."""
+        return np.where(np.isnan(self.y), np.nan, self.z[:, sum(self.G.shape[1:]) :])
+
+    @property
+    def next_state(self) -> Array:
+        """The solution at the next window's first sample. A window of one stage has to predict it."""
+        return self.z[1, : self.G.shape[1]] if len(self.z) > 1 else self.departing()[0](self.x[0])
+
+    def departing(self) -> tuple[NoisyMap, NoisyMap]:
+        """The first stage's transition and its sensor for y[0], nonlinear if the model is."""
+        if self.nonlinear is not None:
+            return self.nonlinear()
+        ny = self.y.shape[1]
+        return (
+            AffineMap(self.A[0], self.b[0], self.G[0], self.Q_root[0]),
+            AffineMap(self.C[0], np.zeros(ny), np.eye(ny), self.R_root[0]),
+        )
+
+
+@runtime_checkable
+class Updater(Protocol):
+    """Anything with this method. It must not change its arguments or itself: see `Prior.memory`."""
+
+    def update(self, prior: Prior, window: Window) -> Prior:
+        """From the prior on the window's first state, the prior on its second."""
+        ...

@@ -1,0 +1,4 @@
+from arrival_mhe.cli import main
+
+if __name__ == "__main__":
+    main()

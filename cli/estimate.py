@@ -1,0 +1,70 @@
+"""`arrival-mhe estimate` and `arrival-mhe example`."""
+
+import io
+import sys
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from arrival_mhe.filters.checks import one_of
+from arrival_mhe.progress import progress_bar
+
+
+def estimate(
+    model: Annotated[str, typer.Argument(help="A model file, or the name of an example.")],
+    log: Annotated[str, typer.Argument(help="A CSV, TSV or xlsx file, or - for rows on standard input.")],
+    out: Annotated[
+        Path | None, typer.Option("--out", "-o", help="Write the CSV here, not to the screen.")
+    ] = None,
+    plot: Annotated[Path | None, typer.Option(help="Draw the run to this PNG, PDF or SVG file.")] = None,
+    details: Annotated[
+        bool, typer.Option(help="Add standard deviations, predictions and the status.")
+    ] = False,
+) -> None:
+    """Estimate the states behind a measured log."""
+    from arrival_mhe.files.filtering import LogFilter
+    from arrival_mhe.files.model_file import read_model
+    from arrival_mhe.files.output import replacing
+
+    work = LogFilter(read_model(model), details=details, keep=plot is not None)
+    _check_targets([Path(model), Path(log)], out, plot)
+    with ExitStack() as stack:
+        source: Any = sys.stdin.buffer if log == "-" else stack.enter_context(open(log, "rb"))
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8")
+        drawing = stack.enter_context(replacing(plot)) if plot else None
+        sink: Any = sys.stdout
+        if out is not None:
+            sink = stack.enter_context(
+                stack.enter_context(replacing(out)).open("w", encoding="utf-8", newline="")
+            )
+        # Ctrl-C is how a live stream ends.
+        with progress_bar(not sink.isatty()) as bar, suppress(*[KeyboardInterrupt] * (log == "-")):
+            task = bar.add_task("Estimating", total=None)
+            size = Path(log).stat().st_size if log != "-" and source.seekable() else 0
+            for done, read in work.filter(source, sink):
+                bar.update(task, completed=done, total=read * size / source.tell() if size else None)
+        if drawing:
+            work.kept().plot().savefig(drawing, dpi=130)
+    print(work.summary(), file=sys.stderr)
+
+
+def _check_targets(inputs: list[Path], out: Path | None, plot: Path | None) -> None:
+    if plot is not None:
+        one_of(plot.suffix.lower(), (".png", ".pdf", ".svg", ".jpg"), "ending for --plot:")
+    if out is not None and out.suffix.lower() in (".xlsx", ".xls"):
+        raise ValueError(f"the output is CSV, so {out} would not open; name it {out.stem}.csv")
+    taken = [path.resolve() for path in inputs]
+    for target in filter(None, (out, plot)):
+        if target.resolve() in taken:
+            raise ValueError(f"{target} would overwrite another file of this run; choose a new name")
+        taken.append(target.resolve())
+
+
+def example(name: Annotated[str, typer.Argument(help="nile or tclab.")]) -> None:
+    """Print an example model file, to start your own from."""
+    from arrival_mhe.files.model_file import EXAMPLES
+
+    sys.stdout.buffer.write(EXAMPLES[one_of(name, EXAMPLES, "example")].read_bytes())

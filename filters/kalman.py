@@ -1,0 +1,88 @@
+"""The Kalman step, in two halves on the joint vector z = (x, w, v).
+
+Keeping the noises in the vector lets an updater act on their bounds between the halves.
+"""
+
+import numpy as np
+
+from arrival_mhe.filters.compiled import Array, kernel
+from arrival_mhe.filters.gaussian import observe, square_root
+
+
+@kernel
+def stage(per_stage: Array, k: int) -> Array:
+    """Stage k of an array that may hold one entry for all stages."""
+    return per_stage[min(k, len(per_stage) - 1)]  # type: ignore[no-any-return]
+
+
+@kernel
+def joint(mean: Array, root: Array, Q_root: Array, R_root: Array) -> tuple[Array, Array]:
+    """The belief about z before its measurement."""
+    n = len(mean) + len(Q_root) + len(R_root)
+    z, U, corner = np.zeros(n), np.zeros((n, n)), 0
+    for i in range(len(mean)):
+        z[i] = mean[i]
+    for block in (root, Q_root, R_root):
+        for i in range(len(block)):
+            for j in range(len(block)):
+                U[corner + i, corner + j] = block[i, j]
+        corner += len(block)
+    return z, U
+
+
+@kernel
+def sensor_row(C: Array, channel: int, h: Array) -> None:
+    """Fill h so that hᵀz = (C x + v)[channel]."""
+    for i in range(len(h)):
+        h[i] = C[channel, i] if i < C.shape[1] else 0.0
+    h[len(h) - len(C) + channel] = 1.0
+
+
+@kernel
+def measure(z: Array, U: Array, C: Array, y: Array) -> float:
+    """Condition, in place, on the channels of y = C x + v that are not NaN. Return their log-likelihood."""
+    h, evidence = np.empty(len(z)), 0.0
+    for channel in range(len(y)):
+        if not np.isnan(y[channel]):
+            sensor_row(C, channel, h)
+            evidence += observe(z, U, h, y[channel], 0.0)
+    return evidence
+
+
+@kernel
+def mapped(rows: Array, A: Array, G: Array) -> Array:
+    """A x + G w for each row (x, w, ...)."""
+    nx, nw = A.shape[1], G.shape[1]
+    out = np.empty((len(rows), len(A)))
+    for j in range(len(rows)):
+        for i in range(len(A)):
+            total = 0.0
+            for c in range(nx):
+                total += A[i, c] * rows[j, c]
+            for c in range(nw):
+                total += G[i, c] * rows[j, nx + c]
+            out[j, i] = total
+    return out
+
+
+@kernel
+def advance(z: Array, U: Array, A: Array, G: Array, b: Array) -> tuple[Array, Array]:
+    """The mean and root of the next state, A x + G w + b."""
+    mean = mapped(z.reshape(1, len(z)), A, G)[0]
+    for i in range(len(b)):
+        mean[i] += b[i]
+    return mean, square_root(mapped(U, A, G))
+
+
+@kernel
+def filter_through(
+    mean: Array, root: Array, A: Array, G: Array, Q_root: Array, b: Array, C: Array, R_root: Array, y: Array
+) -> tuple[Array, Array]:
+    """Run the filter over stages of per-stage arrays. Return the belief about the last z."""
+    z, U = joint(mean, root, Q_root[0], R_root[0])
+    for k in range(len(y)):
+        if k:
+            mean, root = advance(z, U, stage(A, k - 1), stage(G, k - 1), stage(b, k - 1))
+            z, U = joint(mean, root, stage(Q_root, k), stage(R_root, k))
+        measure(z, U, stage(C, k), y[k])
+    return z, U

@@ -1,0 +1,48 @@
+"""What a filter needs of a model: one sample's transition and sensor, each a map with noise."""
+
+from typing import Any, NamedTuple, Protocol
+
+from arrival_mhe.filters.compiled import Array
+
+
+class AffineMap(NamedTuple):
+    """x ↦ matrix·x + offset + gain·noise, where the noise has covariance rootᵀroot."""
+
+    matrix: Array
+    offset: Array
+    gain: Array
+    root: Array
+
+    def __call__(self, x: Array) -> Array:
+        return x.dot(self.matrix.T) + self.offset  # type: ignore[no-any-return]
+
+    def linearised(self, x: Array) -> "AffineMap":
+        return self
+
+
+class NoisyMap(Protocol):
+    def __call__(self, x: Array) -> Array:
+        """The value without noise, for one state or for each row of states."""
+        ...
+
+    def linearised(self, x: Array) -> AffineMap: ...
+
+
+class System(Protocol):
+    """Every model in `arrival_mhe` is one."""
+
+    nx: int
+    nu: int
+    ny: int
+
+    def initial_belief(self, x0: Any, P0: Any) -> tuple[Array, Array]:
+        """The mean and root for x[0]."""
+        ...
+
+    def transition(self, k: int, u: Array, dt: float | None = None) -> NoisyMap:
+        """From x[k] to x[k+1]."""
+        ...
+
+    def sensor(self, k: int, u: Array) -> NoisyMap:
+        """From x[k] to y[k]. Its gain is the identity."""
+        ...

@@ -1,0 +1,128 @@
+"""From times to samples. A gap becomes samples without measurements, so it is never closed up."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from arrival_mhe.filters import checks
+from arrival_mhe.filters.compiled import Array
+from arrival_mhe.models.base import Model
+
+SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+JITTER = 0.3  # of a period, that a discrete model ignores
+MAX_GAP = 1_000_000  # samples
+
+
+class GapWarning(UserWarning):
+    """The data's times are not those of the model's samples."""
+
+
+def split_interval(model: Model, period: float | None, before: float, now: float) -> tuple[int, float]:
+    """The number of transitions from one time to the next, and the length of each (0 for the model's own)."""
+    if np.isnan(before):
+        return 1, 0.0
+    if now < before:
+        raise ValueError(
+            f"time goes back from {before:.12g} to {now:.12g}; sort the samples, or pass a late one to amend"
+        )
+    if period is None:
+        raise ValueError("the model has no dt, so t cannot tell how many samples have passed; give it dt")
+    periods = (now - before) / period
+    count = max(round(periods), 1)
+    if count > MAX_GAP:
+        raise ValueError(
+            f"the gap after t = {before:.12g} is over {MAX_GAP:,} samples; check dt and the unit of time"
+        )
+    if model.continuous:
+        return count, 0.0 if abs(periods / count - 1.0) < 1e-12 else (now - before) / count
+    if abs(periods - count) > JITTER:
+        raise ValueError(
+            f"the interval after t = {before:.12g} is {periods:.3g} periods of {period:g}, but a discrete model "
+            "takes whole steps; correct dt or the times, or use a continuous model"
+        )
+    return count, 0.0
+
+
+def merged(known: Array, y: Array) -> Array:
+    """Two rows that belong to one sample."""
+    if (np.abs(known - y) > 0.0).any():
+        raise ValueError(f"one sample has two readings, {known} and {y}; keep one, or correct their times")
+    return np.fmax(known, y)
+
+
+class Samples(NamedTuple):
+    y: Array
+    u: Array
+    dt: Array  # the time since the sample before, or 0 for the model's own
+    rows: list[int]  # the sample of each row of the record
+
+
+def regular_samples(model: Model, y: Array, u: Array, t: Array | None) -> Samples:
+    """A whole record with its gaps filled and its repeated times merged."""
+    if t is None:
+        return Samples(y, u, np.zeros(len(y)), list(range(len(y))))
+    period = model.dt or usual_interval(t)
+    samples, rows = [(y[0], u[0], 0.0)], [0]
+    for k in range(1, len(t)):
+        if t[k] == t[k - 1]:
+            samples[-1] = (merged(samples[-1][0], y[k]), u[k], samples[-1][2])
+        else:
+            count, dt = split_interval(model, period, t[k - 1], t[k])
+            samples += [(y[k] * np.nan, u[k - 1], dt)] * (count - 1) + [(y[k], u[k], dt)]
+        rows.append(len(samples) - 1)
+    filled, inputs, intervals = map(np.array, zip(*samples, strict=True))
+    return Samples(filled, inputs, intervals, rows)
+
+
+def usual_interval(t: Array) -> float | None:
+    """The sampling period of times with jitter, repeats and gaps."""
+    intervals = np.diff(t)
+    intervals = intervals[intervals > 0.0]
+    if not len(intervals):
+        return None
+    short = np.quantile(intervals, 0.1, method="lower")
+    return float(np.median(intervals[intervals < 1.75 * short]))
+
+
+def as_times(t: Any, model: Model, unit: str | None = None) -> Array:
+    """Numbers as they are. Timestamps and durations in `unit`, seconds by default."""
+    if hasattr(t, "dtype") and getattr(t.dtype, "tz", None) is not None:
+        t = getattr(t, "dt", t).tz_convert(None)
+    values = np.asarray(t)
+    if values.dtype == object and values.size and hasattr(values.flat[0], "timestamp"):
+        import pandas as pd
+
+        values = pd.to_datetime(values.ravel(), utc=True).tz_convert(None).to_numpy()
+    if values.dtype.kind not in "mM":
+        return checks.finite(t, "t").ravel()
+    seconds = (values - np.datetime64(0, "s") if values.dtype.kind == "M" else values) / np.timedelta64(
+        1, "s"
+    )
+    times = checks.finite(seconds, "t").ravel() / SECONDS[checks.one_of(unit or "s", SECONDS, "time_unit")]
+    usual = usual_interval(times)
+    if unit is None and model.dt and usual and len(times) > 2 and not 0.2 < usual / model.dt < 5.0:
+        raise ValueError(
+            f"the timestamps are {usual:g} s apart but the model's dt is {model.dt:g}; "
+            f"say which unit dt is in with time_unit ({', '.join(SECONDS)})"
+        )
+    return times
+
+
+def index_times(index: Any) -> Any:
+    """A DataFrame's index if it tells time. Evenly spaced whole numbers are only labels."""
+    index = getattr(index, "asi8", index) if str(index.dtype).startswith("period") else index
+    if index.dtype.kind in "iu":
+        steps = np.unique(np.diff(np.asarray(index, dtype=np.int64)))
+        return index if len(steps) > 1 or (steps <= 0).any() else None
+    return index if index.dtype.kind in "fmM" else None
+
+
+def warn_of_gaps(model: Model, t: Array, filled: int) -> None:
+    if filled:
+        warnings.warn(f"{filled} skipped samples were treated as not measured", GapWarning, stacklevel=4)
+    if model.dt and not model.continuous and len(t) > 20:
+        periods = np.diff(t) / model.dt
+        if abs(drift := periods.sum() / max(periods.round().sum(), 1.0) - 1.0) > 0.02:
+            message = f"the samples' spacing differs from the discrete model's dt by {drift:+.0%} on average"
+            warnings.warn(message, GapWarning, stacklevel=4)

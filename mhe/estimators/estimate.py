@@ -1,0 +1,66 @@
+"""The result of one step."""
+
+from typing import Any
+
+import numpy as np
+
+from arrival_mhe.arrival import Prior, Window
+from arrival_mhe.estimators.staging import Staging
+from arrival_mhe.estimators.tape import State
+from arrival_mhe.filters.compiled import Array
+from arrival_mhe.filters.kalman import filter_through
+
+
+class Estimate:
+    """The current state `x`. Everything else is computed when asked for, and stays valid after later steps."""
+
+    __slots__ = ("_staging", "_state", "x")
+
+    def __init__(self, x: Array, state: State, staging: Staging) -> None:
+        self.x, self._state, self._staging = x, state, staging
+
+    def __repr__(self) -> str:
+        return f"Estimate(x={self.x.tolist()}, status={self.status!r})"
+
+    @property
+    def status(self) -> str:
+        """One of "optimal", "relaxed" (bounds were softened), "inaccurate" and "iteration-limit"."""
+        return self._state.solution.status
+
+    @property
+    def iterations(self) -> int:
+        return self._state.solution.iterations
+
+    @property
+    def P(self) -> Array:
+        """The covariance of x given the prior and the window's measurements. It ignores the bounds."""
+        root = filter_through(*self._state.qp[:9])[1][:, : len(self.x)]
+        return root.T @ root
+
+    @property
+    def prior(self) -> Prior:
+        """The arrival cost that this window used."""
+        prior = self._state.prior
+        return Prior.from_root(prior.mean.copy(), prior.root.copy(), prior.memory)
+
+    @property
+    def window(self) -> Window:
+        """The solved window: `.x` holds the smoothed states, `.w` and `.v` the noises."""
+        arrays: Any = self._staging.window(self._state)._replace(z=self._state.reported)[:-1]
+        return Window(*(array.copy() for array in arrays))
+
+    @property
+    def z(self) -> Array:
+        """The algebraic states of a DAE model."""
+        return self._staging.algebraic(self._state)[-1]  # type: ignore[no-any-return]
+
+    @property
+    def predicted(self) -> Array:
+        """This sample's y as predicted from the estimate before it."""
+        state, row = self._state, self._state.stop - 1
+        x = (
+            self._staging.transition(state, row - 1)(state.tape.filtered[row - 1])
+            if row
+            else state.prior.mean
+        )
+        return np.asarray(self._staging.sensor(state, row)(x))

@@ -1,0 +1,108 @@
+"""From a log to a CSV of estimates, in bounded memory."""
+
+import time
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TextIO
+
+import numpy as np
+import pandas as pd
+
+from arrival_mhe.estimators.clock import GapWarning, usual_interval
+from arrival_mhe.estimators.run import Run, joined
+from arrival_mhe.files.logs import Source
+from arrival_mhe.files.model_file import ModelFile
+from arrival_mhe.files.output import as_text
+from arrival_mhe.files.signals import Signals, signal_chunks
+from arrival_mhe.qp import SolverError
+
+SETTLING = 10  # samples that the prediction error leaves out
+MAX_PLOTTED = 50_000  # samples; a longer run is thinned
+
+
+class LogFilter:
+    """Runs a model file's estimator over a log. With `keep`, it holds on to enough for a plot."""
+
+    def __init__(self, described: ModelFile, details: bool = False, keep: bool = False) -> None:
+        self._described, self._details, self._keep = described, details, keep
+        self._mhe = described.estimator()
+        self._runs: list[Run] = []
+        self._statuses: Counter[str] = Counter()
+        self._count = self._measured = self._distinct = 0
+        self._squares, self._stride, self._latest = 0.0, 1, np.nan
+
+    def filter(self, source: Source, sink: TextIO) -> Iterator[tuple[int, int]]:
+        """Write estimates as they come. Yield the number of rows done and the number read."""
+        size = 16
+        for signals in signal_chunks(self._described, source):
+            if signals.t is not None and not self._count:
+                self._mhe.period = self._mhe.period or usual_interval(signals.t)
+            start, read = 0, self._count + len(signals.Y)
+            while start < len(signals.Y):
+                began, stop = time.monotonic(), start + size
+                while (
+                    signals.t is not None and stop < len(signals.t) and signals.t[stop] == signals.t[stop - 1]
+                ):
+                    stop += 1
+                self._write(self._run(signals, slice(start, stop)), sink)
+                start, size = stop, min(2 * size, 20_000) if time.monotonic() - began < 0.2 else size
+                yield self._count, read
+
+    def _run(self, signals: Signals, rows: slice) -> Run:
+        t = None if signals.t is None else signals.t[rows]
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", r"\d+ skipped", GapWarning)  # the summary has the total
+                covariance = self._details or self._keep
+                run = self._mhe.run(
+                    signals.Y[rows], signals.U[rows], t=t, covariance=covariance, progress=False
+                )
+        except (SolverError, ValueError) as error:
+            if hasattr(error, "run"):
+                error.__notes__ = [f"(row {signals.rows[rows][len(error.run)]} of the log)"]
+            raise
+        self._distinct += len(run) if t is None else int(np.count_nonzero(np.diff(t, prepend=self._latest)))
+        self._latest = np.nan if t is None else t[-1]
+        numbers = pd.RangeIndex(self._count, self._count + len(run), name="sample")
+        return replace(
+            run, index=numbers if signals.stamps is None else signals.stamps[rows], output_names=signals.names
+        )
+
+    def _write(self, run: Run, sink: TextIO) -> None:
+        frame = run.to_frame(self._details).rename(columns=as_text).rename_axis(as_text(run.index.name))
+        frame = frame[~frame.index.duplicated(keep="last")]  # rows that share a time are one sample
+        if isinstance(frame.index, pd.DatetimeIndex | pd.TimedeltaIndex):
+            frame.index = frame.index.map(lambda stamp: str(stamp).removeprefix("0 days "))
+        timed = self._described.columns.time is not None
+        frame.to_csv(sink, header=not self._count, index=timed, lineterminator="\n")
+        sink.flush()
+        errors = (run.y - run.predicted)[max(SETTLING - self._count, 0) :]
+        self._squares += np.nansum(errors**2)
+        self._measured += int(np.count_nonzero(~np.isnan(errors)))
+        self._statuses.update(run.status)
+        if self._keep:
+            self._runs.append(run.rows(slice(-self._count % self._stride, None, self._stride)))
+            if (self._count + len(run)) / self._stride > MAX_PLOTTED:
+                self._runs, self._stride = [self.kept().rows(slice(None, None, 2))], 2 * self._stride
+        self._count += len(run)
+
+    def kept(self) -> Run:
+        if not self._runs:
+            raise ValueError("there are no samples to plot")
+        return joined(self._runs)
+
+    def summary(self) -> str:
+        parts = [f"{self._count} rows"]
+        if self._measured:
+            error = np.sqrt(self._squares / self._measured)
+            parts.append(f"one-step prediction error {error:.4g} RMS after the first {SETTLING}")
+        if skipped := self._mhe.samples - self._distinct:
+            parts.append(f"{skipped} skipped samples treated as not measured")
+        if self._count > self._distinct:
+            parts.append(f"{self._count - self._distinct} rows merged with an earlier one of the same time")
+        parts += [
+            f"{count} with status {status}" for status, count in self._statuses.items() if status != "optimal"
+        ]
+        return "; ".join(parts)

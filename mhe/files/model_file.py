@@ -1,0 +1,131 @@
+"""Model files: a model, an estimator's options and a log's columns."""
+
+import dataclasses
+import inspect
+import math
+import tomllib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from arrival_mhe.arrival import make_updater
+from arrival_mhe.constraints import Inequality
+from arrival_mhe.estimators.clock import SECONDS
+from arrival_mhe.estimators.mhe import MHE
+from arrival_mhe.files.layout import Column
+from arrival_mhe.files.logs import LogFormat
+from arrival_mhe.files.output import PathLike
+from arrival_mhe.files.text import decoded
+from arrival_mhe.filters.checks import one_of
+from arrival_mhe.models.base import Model
+from arrival_mhe.models.linear import LinearModel
+
+FORMAT = 1
+MAX_BYTES = 200e6
+EXAMPLES = {path.stem: path for path in sorted((Path(__file__).parents[1] / "examples").glob("*.toml"))}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Columns(LogFormat):
+    """Where a model's signals are in a log."""
+
+    outputs: Sequence[Column] = ()
+    inputs: Sequence[Column] = ()
+    time: Column | None = None
+    time_unit: str | None = None
+    hold_inputs: bool = False
+
+
+@dataclass(frozen=True)
+class ModelFile:
+    model: Model
+    options: dict[str, Any]  # the keyword arguments of MHE
+    columns: Columns
+
+    def estimator(self, **changes: Any) -> MHE:
+        return MHE(self.model, **self.options | changes)
+
+
+def read_model(path: PathLike) -> ModelFile:
+    """Read a TOML model file, or one of the shipped examples by its name."""
+    file = Path(path)
+    if not file.is_file() and str(path) in EXAMPLES:
+        file = EXAMPLES[str(path)]
+    if not file.exists():
+        raise FileNotFoundError(
+            f"there is no model file {path}; give a path, or an example: {', '.join(EXAMPLES)}"
+        )
+    try:
+        if file.stat().st_size > MAX_BYTES:
+            raise ValueError(
+                f"a model file is at most {MAX_BYTES / 1e6:g} MB; are the model and the log swapped?"
+            )
+        described = _describe(_load_toml(file))
+        described.estimator()
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{path}: {error}") from None
+    return described
+
+
+def _load_toml(file: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(decoded(file.read_bytes()))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise ValueError(f"not valid TOML: {error}. `arrival-mhe example nile` prints a model file") from None
+
+
+def _describe(content: dict[str, Any]) -> ModelFile:
+    _table(content, "the file", ["model", "estimator", "columns", "format"])
+    if content.get("format", FORMAT) != FORMAT:
+        raise ValueError(
+            f"it has format {content['format']!r} and this release reads {FORMAT}; upgrade arrival-mhe"
+        )
+    model = _linear_model(content.get("model"))
+    options = _table(content.get("estimator", {}), "[estimator]", list(inspect.signature(MHE).parameters)[1:])
+    return ModelFile(model, _estimator_options(options), _columns(content.get("columns", {}), model))
+
+
+def _table(table: Any, name: str, keys: Iterable[str]) -> dict[str, Any]:
+    if not isinstance(table, dict):
+        raise ValueError(f"{name} is missing, or is not a table of keys and values")
+    for key in table:
+        one_of(key, keys, f"key in {name}:")
+    return dict(table)
+
+
+def _linear_model(table: Any) -> Model:
+    keys = _table(table, "[model]", inspect.signature(LinearModel).parameters)
+    if missing := [name for name in "ACQR" if name not in keys]:
+        raise ValueError(f"[model] needs {' and '.join(missing)}")
+    return LinearModel(**keys)
+
+
+def _estimator_options(options: dict[str, Any]) -> dict[str, Any]:
+    """TOML has no None and no objects."""
+    if options.get("horizon") in (math.inf, "none", "None", "full"):
+        options["horizon"] = None
+    if isinstance(options.get("arrival"), dict):
+        tuning = dict(options["arrival"])
+        options["arrival"] = make_updater(str(tuning.pop("name", "")), **tuning)
+    if "inequalities" in options:
+        given, keys = options["inequalities"], inspect.signature(Inequality).parameters
+        options["inequalities"] = [
+            Inequality(**_table(entry, "inequalities", keys)) if isinstance(entry, dict) else entry
+            for entry in (given if isinstance(given, list) else [given])
+        ]
+    return options
+
+
+def _columns(table: Any, model: Model) -> Columns:
+    keys = _table(table, "[columns]", [field.name for field in dataclasses.fields(Columns)])
+    for key, names in ("outputs", model.output_names), ("inputs", model.input_names):
+        given = keys.get(key, names)
+        keys[key] = list(given) if isinstance(given, list | tuple) else [given]
+        if len(keys[key]) != len(names):
+            raise ValueError(f"[columns] must list {len(names)} {key}, as the model has; got {given!r}")
+    if "time_unit" in keys:
+        one_of(keys["time_unit"], SECONDS, "time_unit")
+    if not isinstance(keys.get("hold_inputs", False), bool):
+        raise ValueError(f"hold_inputs must be true or false; got {keys['hold_inputs']!r}")
+    return Columns(**keys)

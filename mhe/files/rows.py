@@ -1,0 +1,136 @@
+"""A log's rows as text cells, from delimited text or a workbook."""
+
+import csv
+import itertools
+import re
+import zipfile
+from collections.abc import Iterator, Sequence
+from io import BufferedIOBase
+from typing import Any
+
+from arrival_mhe.files.cells import is_missing, is_value
+from arrival_mhe.files.text import folded, line_batches
+from arrival_mhe.filters.checks import one_of
+
+Row = tuple[int, list[str]]  # its number in the file, from 1, and its cells
+MAX_PREAMBLE = 1_000  # lines above the data
+MAX_WORKBOOK_BYTES = 2e9  # unpacked
+_ONE_COLUMN = "\0"
+
+
+def text_rows(
+    stream: BufferedIOBase, encoding: str | None, names: Sequence[str]
+) -> tuple[str, Iterator[list[Row]]]:
+    """The delimiter, and batches of rows. The first batch reaches into the data."""
+    batches = line_batches(stream, encoding, names)
+    start: list[str] = []
+    delimiter = ","
+    for batch in batches:
+        start += batch
+        delimiter = _delimiter(start[: MAX_PREAMBLE + 100], names)
+        if len(start) > MAX_PREAMBLE or is_data(_split(start[-1], delimiter)):
+            break
+    return delimiter, _parsed(itertools.chain([start], batches), delimiter)
+
+
+def is_data(cells: Sequence[str]) -> bool:
+    filled = [cell for cell in cells if not is_missing(cell)]
+    return bool(filled) and 2 * sum(map(is_value, filled)) >= len(filled)
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        line = line.replace("\t", " ").strip()
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return [line]
+
+
+def _delimiter(lines: list[str], names: Sequence[str]) -> str:
+    """The one that leaves the most readable cells."""
+    if stated := re.fullmatch(r'"?sep=(.)"?', lines[0]):
+        return stated[1]
+    if len(names) == 1 and any(folded(line.strip('"')) == folded(names[0]) for line in lines):
+        return _ONE_COLUMN  # so 1,5 is one number
+
+    def readable(delimiter: str) -> int:
+        rows = [_split(line, delimiter) for line in lines[-50:] if line.strip()]
+        if 2 * sum(len(row) > 1 for row in rows[-5:]) < len(rows[-5:]):
+            return -(10**9)
+        return sum(3 if is_value(cell) else 1 if is_missing(cell) else -1 for row in rows for cell in row)
+
+    # A tab, semicolon or bar is seldom an accident. Commas and spaces also occur within numbers and times.
+    for group in "\t;|", ", ":
+        best = max(group, key=readable)
+        if readable(best) > -(10**9):
+            within_cells = best == " " and all(is_value(line) or is_missing(line) for line in lines[-1:])
+            return _ONE_COLUMN if within_cells else best
+    return _ONE_COLUMN
+
+
+def _parsed(batches: Iterator[list[str]], delimiter: str) -> Iterator[list[Row]]:
+    done = 0
+    for lines in batches:
+        if delimiter == " ":
+            lines = [line.replace("\t", " ").strip() for line in lines]
+        while _ends_in_quotes(lines, delimiter) and len(lines) < 1_000_000 and (more := next(batches, None)):
+            lines += more
+        if _ends_in_quotes(lines, delimiter):
+            opened = done + 1 + max(i for i, line in enumerate(lines) if line.count('"') % 2)
+            raise ValueError(f"row {opened} opens a quotation mark that is never closed; close or remove it")
+        reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
+        try:
+            yield [(done + reader.line_num, cells) for cells in reader]
+        except csv.Error as error:
+            raise ValueError(f"row {done + reader.line_num} cannot be split into cells: {error}") from None
+        done += len(lines)
+
+
+def _ends_in_quotes(lines: list[str], delimiter: str) -> bool:
+    text = "\n".join(lines)
+    opening = rf'(?:^|(?<={re.escape(delimiter)})) *"'
+    return '"' in text and bool(
+        re.search(opening, re.sub(opening + r'[^"]*(?:""[^"]*)*"', "", text, flags=re.M), re.M)
+    )
+
+
+def workbook_rows(
+    stream: BufferedIOBase, sheet: str | int | None, names: Sequence[str]
+) -> Iterator[list[Row]]:
+    import openpyxl
+
+    try:
+        if sum(part.file_size for part in zipfile.ZipFile(stream).infolist()) > MAX_WORKBOOK_BYTES:
+            raise ValueError(f"the workbook unpacks to over {MAX_WORKBOOK_BYTES / 1e9:g} GB; save it as CSV")
+        book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+        rows = enumerate(_sheet(book, sheet, names).iter_rows(values_only=True), 1)
+        while batch := [(number, _texts(row)) for number, row in itertools.islice(rows, 20_000)]:
+            yield batch
+    except (zipfile.BadZipFile, KeyError, SyntaxError, OSError, EOFError) as error:
+        raise ValueError(f"this is no readable xlsx workbook ({error}); save it again, or as CSV") from None
+
+
+def _texts(row: Sequence[Any]) -> list[str]:
+    return ["" if value is None else str(value) for value in row]
+
+
+def _sheet(book: Any, sheet: str | int | None, names: Sequence[str]) -> Any:
+    """The one asked for, or the only one that could be meant."""
+    for page in book.worksheets:
+        page.reset_dimensions()  # some writers state a wrong size, which would cut the data short
+    if sheet is not None:
+        known = isinstance(sheet, int) and 0 <= sheet < len(book.sheetnames)
+        return book[book.sheetnames[sheet] if known else one_of(sheet, book.sheetnames, "sheet")]
+    fitting = []
+    for page in book.worksheets:
+        top = [_texts(row) for row in page.iter_rows(max_row=100, values_only=True)]
+        if any(map(is_data, top)) and {folded(cell) for row in top for cell in row} >= set(
+            map(folded, names)
+        ):
+            fitting.append(page)
+    if len(fitting) > 1:
+        raise ValueError(
+            f"the sheets {', '.join(page.title for page in fitting)} all hold data; set sheet to one"
+        )
+    return (fitting or book.worksheets)[0]

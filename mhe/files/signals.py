@@ -1,0 +1,49 @@
+"""A model's measurements and inputs from a log."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from arrival_mhe.estimators.clock import as_times
+from arrival_mhe.files.logs import Source, log_chunks
+from arrival_mhe.files.model_file import ModelFile
+from arrival_mhe.filters.compiled import Array
+
+
+class Signals(NamedTuple):
+    Y: Array
+    U: Array
+    t: Array | None
+    stamps: "pd.Index | None"  # the times as the log has them
+    names: tuple[str, ...]  # of the outputs
+    rows: list[int]  # in the file
+
+
+def signal_chunks(described: ModelFile, source: Source) -> Iterator[Signals]:
+    """The log piece by piece, so that its length does not matter."""
+    columns, model = described.columns, described.model
+    held, latest = np.full((1, model.nu), np.nan), -np.inf
+    for frame, rows in log_chunks(source, [*columns.outputs, *columns.inputs], columns.time, columns):
+        Y, U = np.hsplit(frame.to_numpy(), [model.ny])
+        if columns.hold_inputs:
+            U = pd.DataFrame(np.vstack([held, U])).ffill().to_numpy()[1:]
+            held = U[-1:]
+        for i, j in np.argwhere(np.isnan(U)):
+            remedy = (
+                "fill it in" if columns.hold_inputs else "fill it in, or set hold_inputs = true in [columns]"
+            )
+            raise ValueError(f"row {rows[i]}, column {columns.inputs[j]!r}: an input is missing; {remedy}")
+        t = None if columns.time is None else as_times(frame.index, model, columns.time_unit)
+        if t is not None:
+            for i in np.flatnonzero(np.diff(t, prepend=latest) < 0.0).tolist():
+                raise ValueError(
+                    f"row {rows[i]}: time goes back to {frame.index[i]}; sort the log by time, or split it"
+                )
+            latest = t[-1]
+        names = tuple(
+            name if isinstance(name, str) else model.output_names[i]
+            for i, name in enumerate(frame.columns[: model.ny])
+        )
+        yield Signals(Y, U, t, None if t is None else frame.index, names, rows)

@@ -1,0 +1,92 @@
+"""Text in whatever encoding it was saved."""
+
+import codecs
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from io import BufferedIOBase
+
+BLOCK = 1 << 20  # bytes read at a time
+MAX_LINE = 4 << 20
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_CODE_PAGES = [
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1254",
+    "cp850",
+    "mac_roman",
+    "cp932",
+    "gb18030",
+    "cp949",
+]
+LINE_END = re.compile(r"\r*\n|\r")
+
+
+def folded(name: str) -> str:
+    """A name without the differences that people do not notice: case, spaces and Unicode variants."""
+    return re.sub(r"[\s_\ufeff\u200b]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def guess_encoding(start: bytes, expected: Sequence[str] = ()) -> str:
+    """The encoding of a file that starts so. Names that it is `expected` to hold tell code pages apart."""
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    if start.count(0) > len(start) / 4:
+        return "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start)
+    except UnicodeDecodeError:
+        pass
+    else:
+        return "utf-8"
+    head, candidates = start[:20_000], _CODE_PAGES
+    # Statistics work on words of another script. On a lone ° or é they do worse than assuming Western.
+    if words := re.findall(rb"[^\r\n]*[\x80-\xff]{3}[^\r\n]*", head):
+        from charset_normalizer import from_bytes
+
+        if best := from_bytes(b"\n".join(words), cp_isolation=_CODE_PAGES).best():
+            candidates = [best.encoding, *candidates]
+    texts = {encoding: folded(head.decode(encoding, "replace")) for encoding in candidates}
+    return max(candidates, key=lambda encoding: sum(folded(name) in texts[encoding] for name in expected))
+
+
+def decoded(content: bytes) -> str:
+    return LINE_END.sub("\n", content.decode(guess_encoding(content), "replace")).rstrip("\x1a")
+
+
+def line_batches(
+    stream: BufferedIOBase, encoding: str | None, expected: Sequence[str]
+) -> Iterator[list[str]]:
+    """Whole lines, in batches of what has arrived, so that a live stream is not held up."""
+    block = stream.read1(BLOCK)
+    while 0 < len(block) < 4 and (more := stream.read1(BLOCK)):
+        block += more
+    try:
+        decoder = codecs.getincrementaldecoder(encoding or guess_encoding(block, expected))("replace")
+    except LookupError:
+        raise ValueError(f"unknown encoding {encoding!r}; use a name such as 'utf-8' or 'cp1252'") from None
+    pending, after_return = "", False
+    while block:
+        text = decoder.decode(block)
+        if "\0" in text:
+            raise ValueError("this is not a text file; save the log as CSV or xlsx")
+        if after_return:  # a line end may be split between two blocks
+            text = re.sub(r"\A\r*\n?", "", text)
+        after_return = text.endswith("\r")
+        *lines, pending = LINE_END.split(pending + text)
+        if len(pending) > MAX_LINE:
+            raise ValueError(f"a line is longer than {MAX_LINE >> 20} MB; a log has one sample on each line")
+        if lines:
+            yield lines
+        block = stream.read1(BLOCK)
+    if last := (pending + decoder.decode(b"", True)).rstrip("\x1a"):
+        yield [last]

@@ -1,0 +1,187 @@
+"""Linear models."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from arrival_mhe.constraints import Rows
+from arrival_mhe.estimators.staging import LinearStaging
+from arrival_mhe.filters import checks
+from arrival_mhe.filters.compiled import Array
+from arrival_mhe.filters.maps import AffineMap
+from arrival_mhe.models.base import MAX_SIZE, Model, signal_names
+from arrival_mhe.options import names_mistyped_options
+
+
+class LinearModel(Model):
+    """x[k+1] = A x[k] + B u[k] + G w[k],  y[k] = C x[k] + D u[k] + v[k],  w ~ (0, Q),  v ~ (0, R).
+
+    Q and R are covariances: a scalar, a diagonal or a matrix. Any matrix may have a leading axis of
+    samples. With an operating point the equations hold for x - x_op, u - u_op and y - y_op, while data,
+    bounds and estimates stay absolute. `y_op` defaults to C x_op + D u_op.
+
+    With `continuous`, A and B give dx/dt, and the input is held between samples. G and Q still describe
+    the noise added per interval `dt`; over another interval, Q scales with its length.
+    """
+
+    @names_mistyped_options
+    def __init__(
+        self,
+        A: Any,
+        B: Any = None,
+        C: Any = None,
+        D: Any = None,
+        *,
+        Q: Any,
+        R: Any,
+        G: Any = None,
+        dt: float | None = None,
+        continuous: bool = False,
+        x_op: Any = None,
+        u_op: Any = None,
+        y_op: Any = None,
+        state_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
+        output_names: Sequence[str] | None = None,
+    ) -> None:
+        if C is None:
+            raise TypeError("LinearModel needs C, the matrix from the states to the measurements")
+        self.nx = nx = checks.whole(np.shape(A)[-1] if _rank(A, "A") else 1, "the size of A", 1, MAX_SIZE)
+        self.A, self.C = _matrix(A, nx, nx, "A"), _matrix(C, None, nx, "C")
+        self.G = _matrix(np.eye(nx) if G is None else G, nx, None, "G")
+        self.nw, self.ny = (
+            checks.whole(self.G.shape[-1], "the number of columns of G", 1, MAX_SIZE),
+            self.C.shape[-2],
+        )
+        checks.whole(self.ny, "the number of rows of C", 1)
+        if B is None:
+            B = np.zeros((nx, _matrix(D, self.ny, None, "D").shape[-1] if _is_given(D) else 0))
+        self.B = _matrix(B, nx, None, "B")
+        self.nu = self.B.shape[-1]
+        self.D = _matrix(D if _is_given(D) else np.zeros((self.ny, self.nu)), self.ny, self.nu, "D")
+        self.state_names = signal_names(state_names, nx, "x", "state_names")
+        self.input_names = signal_names(input_names, self.nu, "u", "input_names")
+        self.output_names = signal_names(output_names, self.ny, "y", "output_names")
+        self.Q_root, self.R_root = _roots(Q, self.nw, "Q", False), _roots(R, self.ny, "R", True)
+
+        if not isinstance(continuous, bool | np.bool_):
+            raise ValueError(f"continuous must be true or false; got {continuous!r}")
+        if continuous and dt is None:
+            raise ValueError("a continuous model needs dt, the usual time between samples")
+        self.dt, self.continuous = None if dt is None else checks.positive(dt, "dt"), bool(continuous)
+        self.feeds_through = bool(self.D.any())
+        self.x_op = checks.vector(0.0 if x_op is None else x_op, nx, "x_op", repeat=True)
+        self.u_op = checks.vector(0.0 if u_op is None else u_op, self.nu, "u_op", repeat=True)
+        self.y_op = None if y_op is None else checks.vector(y_op, self.ny, "y_op", repeat=True)
+        self._identity, self._has_origin = np.eye(self.ny), bool(self.x_op.any() or self.u_op.any())
+
+    @classmethod
+    def from_system(cls, system: Any, **options: Any) -> "LinearModel":
+        """From a scipy.signal or python-control system. Give Q and R, and dt if it is continuous."""
+        if hasattr(system, "to_ss"):
+            system = system.to_ss()
+        if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
+            raise TypeError(f"system must be a linear scipy.signal or python-control system; got {system!r}")
+        if system.dt and system.dt is not True:
+            if not math.isclose(options.setdefault("dt", system.dt), system.dt):
+                raise ValueError(
+                    f"dt is {options['dt']}, but the system is sampled at {system.dt}; leave dt out"
+                )
+        elif system.dt is None and hasattr(system, "state_labels") and "continuous" not in options:
+            raise ValueError("the system has no time base; pass continuous=True or continuous=False")
+        for kind in "state", "input", "output":
+            options.setdefault(f"{kind}_names", getattr(system, f"{kind}_labels", None))
+        options.setdefault("continuous", not system.dt)
+        return cls(system.A, system.B, system.C, system.D, **options)
+
+    @property
+    def Q(self) -> Array:
+        return self.Q_root.mT @ self.Q_root
+
+    @property
+    def R(self) -> Array:
+        return self.R_root.mT @ self.R_root
+
+    def __repr__(self) -> str:
+        return f"LinearModel(nx={self.nx}, nu={self.nu}, nw={self.nw}, ny={self.ny}, dt={self.dt})"
+
+    def transition(self, k: int, u: Array, dt: float | None = None) -> AffineMap:
+        A, B, root = _at(self.A, k, "A"), _at(self.B, k, "B"), _at(self.Q_root, k, "Q")
+        if self.dt is not None and self.continuous:
+            A, B = _zero_order_hold(A.tobytes(), B.tobytes(), self.nx, dt or self.dt)
+            root = root * math.sqrt(dt / self.dt) if dt else root
+        b = B.dot(u - self.u_op) + self.x_op - A.dot(self.x_op) if self._has_origin else B.dot(u)
+        return AffineMap(A, b, _at(self.G, k, "G"), root)
+
+    def sensor(self, k: int, u: Array) -> AffineMap:
+        C, D = _at(self.C, k, "C"), _at(self.D, k, "D")
+        offset = D.dot(u) if self.y_op is None else self.y_op + D.dot(u - self.u_op) - C.dot(self.x_op)
+        return AffineMap(C, offset, self._identity, _at(self.R_root, k, "R"))
+
+    def staging(self, rows: Rows) -> LinearStaging:
+        return LinearStaging(self, rows)
+
+    def signature(self) -> list[Any]:
+        timing = [self.dt or 0.0, self.continuous]
+        origin: list[Any] = [self.x_op, self.u_op, [] if self.y_op is None else self.y_op]
+        return [self.A, self.B, self.C, self.D, self.G, self.Q, self.R, timing, *origin]
+
+    def initial_belief(self, x0: Any, P0: Any) -> tuple[Array, Array]:
+        return super().initial_belief(self.x_op if x0 is None else x0, P0)
+
+
+def _rank(value: Any, name: str) -> int:
+    return checks.numbers_in(value, name).ndim
+
+
+def _is_given(D: Any) -> bool:
+    """D = 0 is the usual way to write no feed-through, of whatever shape."""
+    return D is not None and (_rank(D, "D") > 0 or D != 0)
+
+
+def _matrix(value: Any, rows: int | None, columns: int | None, name: str) -> Array:
+    """A matrix or a stack of them. A vector serves where it can only be one row or one column."""
+    array = checks.finite(value, name)
+    given = array.shape
+    if array.ndim < 2:
+        as_row = rows == 1 or (rows is None and columns != 1)
+        array = array.reshape((1, -1) if as_row else (-1, 1))
+    if array.ndim > 3 or rows not in (None, array.shape[-2]) or columns not in (None, array.shape[-1]):
+        expected = f"{'any' if rows is None else rows}, {'any' if columns is None else columns}"
+        raise ValueError(f"{name} must have shape ({expected}), or (T, {expected}) if it varies; got {given}")
+    if array.ndim == 3 and not len(array):
+        raise ValueError(f"{name} has no samples; give one matrix, or one for each sample")
+    return array
+
+
+def _roots(value: Any, size: int, name: str, definite: bool) -> Array:
+    if _rank(value, name) == 3 and len(value):
+        return np.array(
+            [checks.covariance_root(v, size, f"{name}[{k}]", definite) for k, v in enumerate(value)]
+        )
+    return checks.covariance_root(value, size, name, definite)
+
+
+def _at(matrices: Array, k: int, name: str) -> Array:
+    if matrices.ndim == 2:
+        return matrices
+    if k >= len(matrices):
+        raise ValueError(
+            f"{name} is given for {len(matrices)} samples, but sample {k} needs it; extend {name}"
+        )
+    return matrices[k]  # type: ignore[no-any-return]
+
+
+@lru_cache(maxsize=64)
+def _zero_order_hold(A: bytes, B: bytes, nx: int, dt: float) -> tuple[Array, Array]:
+    from scipy.linalg import expm
+
+    top = np.hstack([np.frombuffer(A).reshape(nx, nx), np.frombuffer(B).reshape(nx, len(B) // 8 // nx)])
+    with np.errstate(all="ignore"):
+        step = expm(np.pad(top, ((0, top.shape[1] - nx), (0, 0))) * dt)[:nx]
+    if not np.isfinite(step).all():
+        raise ValueError(f"the model overflows over an interval of {dt:g}; check A, dt and the unit of time")
+    return step[:, :nx].copy(), step[:, nx:].copy()
