@@ -4,10 +4,10 @@ from arrival_mhe.arrival.active_set import ActiveSet
 from arrival_mhe.arrival.adaptive import ConstantTrace, Forgetting
 from arrival_mhe.arrival.ekf import EKF
 from arrival_mhe.arrival.fixed import Fixed
-from arrival_mhe.arrival.prior import Prior
-from arrival_mhe.arrival.registry import make_updater, updater_names
 from arrival_mhe.arrival.gradient import Gradient
 from arrival_mhe.arrival.moments import Moments
+from arrival_mhe.arrival.prior import Prior
+from arrival_mhe.arrival.registry import make_updater, updater_names
 from arrival_mhe.arrival.sampled import UKF, EnKF
 from arrival_mhe.arrival.smoother import Smoother
 from arrival_mhe.arrival.window import Updater, Window
@@ -15,13 +15,13 @@ from arrival_mhe.arrival.window import Updater, Window
 __all__ = [
     "EKF",
     "UKF",
-    "EnKF",
-    "Gradient",
-    "Moments",
     "ActiveSet",
     "ConstantTrace",
+    "EnKF",
     "Fixed",
     "Forgetting",
+    "Gradient",
+    "Moments",
     "Prior",
     "Smoother",
     "Updater",

@@ -8,8 +8,8 @@ import numpy as np
 
 from arrival_mhe.filters import checks
 from arrival_mhe.filters.compiled import Array
-from arrival_mhe.filters.gaussian import square_root
-from arrival_mhe.filters.kalman import joint, measure
+from arrival_mhe.filters.maps import AffineMap
+from arrival_mhe.filters.recursive import corrected
 
 Memory = Mapping[str, Array]
 _EMPTY: Memory = MappingProxyType({})
@@ -74,6 +74,5 @@ class Prior:
         """The belief after y = C x + v, for codes whose first node has no measurement."""
         nx = len(self.mean)
         C = checks.record(np.atleast_2d(C), nx, "C")
-        z, U = joint(self.mean, self.root, np.zeros((0, 0)), checks.covariance_root(R, len(C), "R", True))
-        measure(z, U, C, checks.measurement(y, len(C)))
-        return Prior.from_root(z[:nx], square_root(U[:, :nx].copy()))
+        sensor = AffineMap(C, np.zeros(len(C)), np.eye(len(C)), checks.covariance_root(R, len(C), "R", True))
+        return Prior.from_root(*corrected((self.mean, self.root), sensor, checks.measurement(y, len(C))))

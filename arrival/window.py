@@ -36,6 +36,8 @@ class Window(NamedTuple):
     multipliers: Array  # (T, nc) positive on an upper bound, negative on a lower one
     filtered: Array  # (T, nx) the estimate that was reported at each stage's own time
     nonlinear: Callable[[], tuple[NoisyMap, NoisyMap]] | None = None  # gives `departing`
+    # With estimate="mean": the value and variance (T, nc, 2) of the observation that stands in for each bound.
+    sites: Array | None = None
 
     @property
     def x(self) -> Array:

@@ -2,7 +2,7 @@
 
 import difflib
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -79,6 +79,31 @@ def records(Y: Any, U: Any, ny: int, nu: int) -> tuple[Array, Array]:
     if len(u) != len(y):
         raise ValueError(f"U must have a row for each of the {len(y)} rows of Y; got {len(u)}")
     return y, u
+
+
+def bounds(value: Any, size: int, name: str) -> tuple[Array, Array]:
+    """From None or (lower, upper), where each is None, a scalar or a vector that may hold None."""
+    if value is None:
+        value = None, None
+    if isinstance(value, str | dict) or not hasattr(value, "__len__") or len(value) != 2:
+        raise ValueError(
+            f"{name} must be a pair (lower, upper), with None or inf for no bound; got {value!r}"
+        )
+    sides = []
+    for side, free, word in zip(value, (-np.inf, np.inf), ("lower", "upper"), strict=True):
+        if isinstance(side, Sequence) and not isinstance(side, str):
+            side = [free if entry is None else entry for entry in side]
+        array = numbers_in(free if side is None else side, name)
+        if np.isnan(array).any() or (array == -free).any():
+            raise ValueError(f"the {word} side of {name} holds {array}; use None or {free} for no bound")
+        sides.append(sized(array, size, f"the {word} side of {name}", repeat=True))
+    lower, upper = sides
+    for i in np.flatnonzero(lower > upper):
+        raise ValueError(
+            f"{name} are crossed at entry {i}: lower {lower[i]:g} exceeds upper {upper[i]:g}; "
+            "give them as (lower, upper)"
+        )
+    return lower, upper
 
 
 def positive(value: Any, name: str, or_zero: bool = False) -> float:

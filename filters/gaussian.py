@@ -44,6 +44,15 @@ def dot(a: Array, b: Array) -> float:
 
 
 @kernel
+def spread(U: Array, h: Array) -> float:
+    """The standard deviation of hᵀz."""
+    variance = 0.0
+    for j in range(len(U)):
+        variance += dot(h, U[j]) ** 2
+    return math.sqrt(variance)
+
+
+@kernel
 def move(mean: Array, U: Array, row: int, distance: float, factor: float) -> None:
     """Shift the mean by `distance` times a row of U, then scale that row."""
     for i in range(len(mean)):

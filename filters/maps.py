@@ -33,6 +33,7 @@ class System(Protocol):
 
     nx: int
     nu: int
+    nw: int
     ny: int
 
     def initial_belief(self, x0: Any, P0: Any) -> tuple[Array, Array]:

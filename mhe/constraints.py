@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from arrival_mhe.filters import checks
+from arrival_mhe.filters.checks import bounds
 from arrival_mhe.filters.compiled import Array
-from arrival_mhe.models.base import Model, bounds
+from arrival_mhe.models.base import Model
 
 
 @dataclass(frozen=True, kw_only=True)

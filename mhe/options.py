@@ -1,6 +1,7 @@
-"""Errors for mistyped keyword arguments."""
+"""Errors for mistyped options and missing extras."""
 
 import functools
+import importlib
 import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -26,3 +27,13 @@ def names_mistyped_options(function: Function) -> Function:
         return function(*arguments, **options)
 
     return cast(Function, checked)
+
+
+def require(module: str, extra: str) -> Any:
+    """Import a package that comes with an extra."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError:
+        raise ImportError(
+            f'this needs {module}; in a clone of arrival-mhe, run pip install ".[{extra}]"'
+        ) from None

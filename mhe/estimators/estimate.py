@@ -46,7 +46,7 @@ class Estimate:
     @property
     def window(self) -> Window:
         """The solved window: `.x` holds the smoothed states, `.w` and `.v` the noises."""
-        arrays: Any = self._staging.window(self._state)._replace(z=self._state.reported)[:-1]
+        arrays: Any = self._staging.window(self._state)._replace(z=self._state.reported)[:-2]
         return Window(*(array.copy() for array in arrays))
 
     @property

@@ -216,7 +216,7 @@ class MHE:
     def _advance(self, state: State, y: Array, u: Array | None, dt: float) -> State:
         """The window loop: append the sample, move the prior past the stage that leaves, and solve."""
         state = self._append(state, y, u, dt)
-        tape, start, stop, samples, prior, _, solution, _, _ = state
+        tape, start, stop, samples, prior, _, solution, _, _, _ = state
         shift = 0
         if stop - start > self._longest:
             prior = self._updater.update(prior, self._staging.departure(state))
@@ -235,7 +235,7 @@ class MHE:
         """Write a sample just past the window. Return the same state, on a new tape if that was full."""
         if state.stop == len(state.tape.y):
             state = state.compacted()
-        tape, _, stop, samples, _, _, _, _, held = state
+        tape, _, stop, samples, _, _, _, _, held, _ = state
         if samples:
             if held is None:
                 raise ValueError(
@@ -255,9 +255,11 @@ class MHE:
         u: Array | None,
     ) -> State:  # fmt: skip
         qp, solution = self._staging.fit(self._solver.solve, prior, tape, start, stop, guess, shift)
-        reported = posterior_mean(qp, solution) if self._reports_mean else solution.z
+        reported, sites = solution.z, None
+        if self._reports_mean:
+            reported, solution, sites = posterior_mean(qp, solution)
         tape.filtered[stop - 1] = reported[-1, : self._nx]
-        return build(State, (tape, start, stop, samples, prior, qp, solution, reported, u))  # type: ignore[no-any-return]
+        return build(State, (tape, start, stop, samples, prior, qp, solution, reported, u, sites))  # type: ignore[no-any-return]
 
     def _advance_to(self, time: float, y: Array, u: Array | None) -> State:
         if time == self._time:
@@ -274,7 +276,7 @@ class MHE:
 
     def _amended(self, y: Array, age: int) -> State:
         state = self._state.compacted()
-        tape, start, stop, samples, prior, _, _, _, u = state
+        tape, start, stop, samples, prior, _, _, _, u, _ = state
         row = stop - 1 - age
         if row < start:
             raise ValueError(

@@ -60,8 +60,8 @@ class Staging(ABC):
         """Solve the window of these rows."""
 
     def window(self, state: State) -> Window:
-        tape, start, stop, _, _, qp, solution, _, _ = state
-        solved = (solution.z, solution.multipliers, tape.filtered[start:stop], None)
+        tape, start, stop, _, _, qp, solution, _, _, sites = state
+        solved = (solution.z, solution.multipliers, tape.filtered[start:stop], None, sites)
         return build(Window, qp[2:12] + solved)  # type: ignore[no-any-return]
 
     def departure(self, state: State) -> Window:

@@ -59,6 +59,7 @@ class State(NamedTuple):
     solution: Solution
     reported: Array  # the solution's z, or the posterior mean
     u: Array | None  # the input applied since
+    sites: Array | None = None  # see Window
 
     def compacted(self) -> "State":
         """The same on a tape of its own, with the row before the window, which predictions read."""

@@ -1,0 +1,57 @@
+"""The unscented Kalman filter."""
+
+from functools import cache
+
+import numpy as np
+
+from arrival_mhe.filters.compiled import Array
+from arrival_mhe.filters.kalman import measure
+from arrival_mhe.filters.maps import NoisyMap
+from arrival_mhe.filters.recursive import Belief, Filter, marginal
+
+
+@cache
+def _unit_points(n: int) -> tuple[Array, Array]:
+    """Julier's points for (0, I). With κ ≥ 0 no weight is negative, so square roots suffice."""
+    from filterpy.kalman import JulierSigmaPoints
+
+    rule = JulierSigmaPoints(n, kappa=max(3.0 - n, 0.0))
+    return rule.sigma_points(np.zeros(n), np.eye(n)), rule.Wm
+
+
+def _through(belief: Belief, function: NoisyMap) -> tuple[Array, Array, Array]:
+    """The mean of the noisy image, and a joint root in two parts: the state's columns and the image's."""
+    mean, root = belief
+    unit, weights = _unit_points(len(mean))
+    images = function(mean + unit @ root)
+    if not np.isfinite(images).all():
+        raise ValueError(
+            "the model fails at a sigma point; use a smaller P0, or a method that needs no points"
+        )
+    _, _, gain, noise_root = function.linearised(mean)
+    changes = images - images[0]
+    centre, spread = weights @ changes, np.sqrt(weights)[:, None]
+    state_rows = np.vstack([spread * (unit @ root), np.zeros((len(noise_root), len(mean)))])
+    return images[0] + centre, state_rows, np.vstack([spread * (changes - centre), noise_root @ gain.T])
+
+
+def predicted(belief: Belief, transition: NoisyMap) -> Belief:
+    mean, _, rows = _through(belief, transition)
+    return marginal(mean, rows, len(mean))
+
+
+def corrected(belief: Belief, sensor: NoisyMap, y: Array) -> Belief:
+    expected, state_rows, y_rows = _through(belief, sensor)
+    z, U = np.append(belief[0], expected), np.hstack([state_rows, y_rows])
+    measure(z, U, np.zeros((len(y), 0)), y)
+    return marginal(z, U, len(belief[0]))
+
+
+class UnscentedKalmanFilter(Filter):
+    """Carries the belief through the model by sigma points. On a linear model it is the Kalman filter."""
+
+    def _predict(self, belief: Belief, transition: NoisyMap) -> Belief:
+        return predicted(belief, transition)
+
+    def _correct(self, belief: Belief, sensor: NoisyMap, y: Array) -> Belief:
+        return corrected(belief, sensor, y)
