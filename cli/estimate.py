@@ -1,6 +1,7 @@
 """`arrival-mhe estimate` and `arrival-mhe example`."""
 
 import io
+import os
 import sys
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -40,11 +41,12 @@ def estimate(
             sink = stack.enter_context(
                 stack.enter_context(replacing(out)).open("w", encoding="utf-8", newline="")
             )
+        live = not source.seekable()  # a pipe or a terminal, unlike `- < log.csv`
         # Ctrl-C is how a live stream ends.
-        with progress_bar(not sink.isatty()) as bar, suppress(*[KeyboardInterrupt] * (log == "-")):
+        with progress_bar(not sink.isatty()) as bar, suppress(*[KeyboardInterrupt] * live):
             task = bar.add_task("Estimating", total=None)
-            size = Path(log).stat().st_size if log != "-" and source.seekable() else 0
-            for done, read in work.filter(source, sink):
+            size = 0 if live else os.fstat(source.fileno()).st_size
+            for done, read in work.filter(source, sink, live):
                 bar.update(task, completed=done, total=read * size / source.tell() if size else None)
         if drawing:
             work.kept().plot().savefig(drawing, dpi=130)

@@ -28,7 +28,7 @@ def split_interval(model: Model, period: float | None, before: float, now: float
         )
     if period is None:
         raise ValueError("the model has no dt, so t cannot tell how many samples have passed; give it dt")
-    periods = (now - before) / period
+    periods = min((now - before) / period, 2.0 * MAX_GAP)  # round() cannot take infinity
     count = max(round(periods), 1)
     if count > MAX_GAP:
         raise ValueError(
@@ -109,20 +109,36 @@ def as_times(t: Any, model: Model, unit: str | None = None) -> Array:
     return times
 
 
-def index_times(index: Any) -> Any:
-    """A DataFrame's index if it tells time. Evenly spaced whole numbers are only labels."""
-    index = getattr(index, "asi8", index) if str(index.dtype).startswith("period") else index
-    if index.dtype.kind in "iu":
-        steps = np.unique(np.diff(np.asarray(index, dtype=np.int64)))
-        return index if len(steps) > 1 or (steps <= 0).any() else None
-    return index if index.dtype.kind in "fmM" else None
+def index_times(index: Any, model: Model) -> Any:
+    """A DataFrame's index if it tells time. Periods, and whole numbers without a name, count samples."""
+    counts = str(index.dtype).startswith("period")
+    if not counts and (index.dtype.kind not in "iu" or (index.name is not None and model.dt)):
+        return index if index.dtype.kind in "iufmM" else None
+    numbers = np.asarray(index.asi8 if counts else index, dtype=np.int64)
+    steps = np.unique(np.diff(numbers))
+    if len(steps) < 2 and (steps > 0).all():
+        return None
+    # Row numbers with some dropped, as after dropna().
+    return numbers * (model.dt or 1.0) if counts or 1 in steps else numbers
+
+
+def spacing_fault(model: Model, t: Array) -> str | None:
+    """What is amiss if the times, though each can be taken, do not look like the model's."""
+    t = np.unique(t)
+    if not model.dt or len(t) < 3:
+        return None
+    usual = float(np.median(np.diff(t)))
+    if not 0.1 < usual / model.dt < 5.0:
+        return f"the samples are {usual:g} apart but the model's dt is {model.dt:g}; are both in one unit of time?"
+    periods = np.diff(t) / model.dt
+    drift = periods.sum() / max(periods.round().sum(), 1.0) - 1.0
+    if not model.continuous and len(t) > 20 and abs(drift) > 0.02:
+        return f"the samples' spacing differs from the discrete model's dt by {drift:+.0%} on average"
+    return None
 
 
 def warn_of_gaps(model: Model, t: Array, filled: int) -> None:
     if filled:
-        warnings.warn(f"{filled} skipped samples were treated as not measured", GapWarning, stacklevel=4)
-    if model.dt and not model.continuous and len(t) > 20:
-        periods = np.diff(t) / model.dt
-        if abs(drift := periods.sum() / max(periods.round().sum(), 1.0) - 1.0) > 0.02:
-            message = f"the samples' spacing differs from the discrete model's dt by {drift:+.0%} on average"
-            warnings.warn(message, GapWarning, stacklevel=4)
+        warnings.warn(f"{filled} skipped samples were treated as not measured", GapWarning, stacklevel=3)
+    if fault := spacing_fault(model, t):
+        warnings.warn(fault, GapWarning, stacklevel=3)

@@ -30,7 +30,7 @@ def as_record(model: Model, Y: Any, U: Any, t: Any, time_unit: str | None) -> Re
         given = getattr(Y, "columns", [getattr(Y, "name", None)])
         names = tuple(given) if all(isinstance(name, str) for name in given) else names
     if t is None and labels is not None:
-        t = index_times(labels)
+        t = index_times(labels, model)
     if t is None or t is False:
         return Record(y, u, None, labels, names)
     times = as_times(t, model, time_unit)

@@ -34,7 +34,12 @@ MISSING = frozenset(
     ]
 ) | {"nil", "missing", "#n/a", "#na", "#nv", "\\n"}
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,'’\u00a0\u202f]*\d|\d\.?|[.,]\d+)([eE][-+]?\d+)?")
-_STAMP = re.compile(r"(\w{3,9},? )?\d{1,4}[-/.: ](\d\d?|[A-Za-z]{3,9}\b)[\w\s:/.+-]*(,\d+|, [\w :]+)?")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\b"
+_STAMP = re.compile(
+    r"((mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6},? )?"
+    rf"(\d{{1,4}}[-/.: ](\d\d?|{_MONTH})|\d{{8}}T\d|{_MONTH}\.? +\d\d?\b)[\w\s:/.+-]*(,\d+|, [\w :]+)*",
+    re.IGNORECASE,
+)
 _DOTTED_DATE = re.compile(r"\d\d?\.\d\d?\.\d{2,4}|\d{4}\.\d\d\.\d\d")
 _CLOCK = re.compile(r"(\d+):(\d\d)(?::(\d\d))?(\.\d+)?\s*([AaPp][Mm])?")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}'’ \u00a0\u202f]\d{{3}})+") for mark in ",."}
@@ -49,6 +54,10 @@ class CellError(ValueError):
         self.position = position
 
 
+class Exact(str):
+    """A workbook's number. Its point is a decimal point, whatever the text cells around it use."""
+
+
 def is_missing(cell: str) -> bool:
     return cell.strip().lower() in MISSING
 
@@ -57,7 +66,8 @@ def is_value(cell: str) -> bool:
     """Whether it looks like a number or a time."""
     cell = cell.strip()
     return bool(
-        _NUMBER.fullmatch(cell) or (_STAMP.fullmatch(cell) and re.search(r"[-/:]|\.\d+\.|[a-z]{3}", cell))
+        _NUMBER.fullmatch(cell)
+        or (_STAMP.fullmatch(cell) and re.search(r"[-/:]|\.\d+\.|\dT\d|[A-Za-z]{3}", cell))
     )
 
 
@@ -66,8 +76,13 @@ class Numbers:
 
     def __init__(self, decimal: str | None, delimiter: str, missing: Sequence[Any]) -> None:
         self._decimal, self._delimiter = decimal, delimiter
-        self._marks = MISSING | {str(mark).lower() for mark in missing if isinstance(mark, str)}
-        self._sentinels = [mark for mark in missing if not isinstance(mark, str)]
+        self._marks = MISSING | {mark.strip().lower() for mark in missing if isinstance(mark, str)}
+        # "-999" in quotes is the same mark as -999, however the file spells that number.
+        self._sentinels = [
+            float(mark)
+            for mark in missing
+            if not isinstance(mark, str) or re.fullmatch(r"[-+]?\d+(\.\d+)?", mark)
+        ]
 
     def is_missing(self, cell: str) -> bool:
         return cell.strip().lower() in self._marks
@@ -78,7 +93,7 @@ class Numbers:
             return
         votes = {".": 0, ",": 0}
         for column in columns:
-            marked = [cell.strip() for cell in column if "." in cell or "," in cell]
+            marked = [cell.strip() for cell in column if ("." in cell or "," in cell) and type(cell) is str]
             for cell in marked[:200]:
                 mark = max(".,", key=cell.rfind)
                 if _NUMBER.fullmatch(cell) and not _GROUPED[mark].fullmatch(cell):
@@ -92,15 +107,18 @@ class Numbers:
             with contextlib.suppress(ValueError):
                 values = np.array(cells, dtype=float)
         if values is None:
-            values = np.array([self._number(i, cell.strip(), decimal) for i, cell in enumerate(cells)])
-        for i in np.flatnonzero(np.isinf(values)):
-            raise CellError(int(i), "is infinite; empty the cell if nothing was measured")
+            values = np.array([self._number(i, cell, decimal) for i, cell in enumerate(cells)])
+        for i in np.flatnonzero(np.isinf(values)).tolist():
+            if not self.is_missing(cells[i]):
+                raise CellError(i, "is infinite; correct it, empty it, or list it under missing")
+            values[i] = np.nan
         values[np.isin(values, self._sentinels)] = np.nan
         return values
 
     def _likely_decimal(self, cells: Sequence[str]) -> str:
         """For a column like 1,120: the mark may as well group thousands."""
-        numbers = [(i, cell.strip()) for i, cell in enumerate(cells) if _NUMBER.fullmatch(cell.strip())]
+        texts = [(i, cell.strip()) for i, cell in enumerate(cells) if type(cell) is str]
+        numbers = [(i, cell) for i, cell in texts if _NUMBER.fullmatch(cell)]
         for mark in ",.":
             marked = [(i, cell) for i, cell in numbers if mark in cell]
             # A writer that drops the decimals of 963.000 would not keep the last zero of 1.120.
@@ -116,6 +134,9 @@ class Numbers:
         return "."
 
     def _number(self, position: int, cell: str, decimal: str) -> float:
+        if isinstance(cell, Exact):
+            return float(cell)
+        cell = cell.strip()
         if cell.lower() in self._marks:
             return np.nan
         whole, mark, fraction = cell.replace("−", "-").partition(decimal)
@@ -135,23 +156,27 @@ class Times:
         self._numbers, self._dayfirst = numbers, dayfirst
         self._first: str | None = None
         self._formats: list[str] = []
+        self._origin: pd.Timestamp | None = None  # the first time, as it was reported
 
     @staticmethod
     def spells_time(cell: str) -> bool:
         """As opposed to being a plain number."""
-        return not _NUMBER.fullmatch(cell) or bool(_DOTTED_DATE.fullmatch(cell))
+        return (is_value(cell) and not _NUMBER.fullmatch(cell)) or bool(_DOTTED_DATE.fullmatch(cell))
 
     def read(self, cells: Sequence[str]) -> "pd.Index[Any]":
-        cells = [cell.strip() for cell in cells]
         for i, cell in enumerate(cells):
-            if cell.lower() in MISSING:
+            if self._numbers.is_missing(cell):
                 raise CellError(i, "is no time; every row needs one")
-        self._first = self._first or cells[0]
+        self._first = self._first or cells[0].strip()
+        if not is_value(self._first):
+            raise CellError(0, "is neither a number nor a time such as 2024-01-31 12:00:00; correct it")
         if not self.spells_time(self._first):
             values = self._numbers.read(cells)
+            for i in np.flatnonzero(np.isnan(values)).tolist():
+                raise CellError(i, "is no time; every row needs one")
             whole = (values == values.round()).all() and np.abs(values).max() < 2**53
             return pd.Index(values.astype(np.int64) if whole else values)
-        cells = [re.sub(r"(:\d\d),(\d)", r"\1.\2", cell) for cell in cells]
+        cells = [re.sub(r"(:\d\d),(\d)", r"\1.\2", cell.strip()) for cell in cells]
         if _CLOCK.fullmatch(self._first.replace(",", ".")):
             return pd.to_timedelta([_seconds(i, cell) for i, cell in enumerate(cells)], unit="s")
         return self._stamps(cells)
@@ -171,10 +196,13 @@ class Times:
         first, last = readings[self._formats[0]], readings[self._formats[-1]]
         for i in np.flatnonzero(first - first[0] != last - last[0]):
             raise CellError(int(i) - 1, "may have the day or the month first; set dayfirst to true or false")
-        if first[0] != last[0]:
+        if self._origin not in (None, first[0]):
+            raise CellError(0, "shows that earlier rows were misread as month first; set dayfirst to true")
+        if first[0] != last[0] and self._origin is None:
             warnings.warn(
                 f"{cells[0]!r} was read with the month first; set dayfirst to be sure", stacklevel=2
             )
+        self._origin = first[0]
         return first[1:]
 
     def _candidate_formats(self, cell: str) -> list[str]:
@@ -183,6 +211,8 @@ class Times:
         orders = [False, True] if self._dayfirst is None else [self._dayfirst]
         if re.match(r"\d{4}", cell) or (self._dayfirst is None and re.match(r"\d\d?\.", cell)):
             orders = [not re.match(r"\d{4}", cell)]
+        # pandas finds no format unless the hour is the same on both clocks.
+        cell = re.sub(r"\d\d?(:\d\d[:.\d]*\s*)[AaPp][Mm]", r"09\1AM", cell)
         short_year = re.match(r"(\d\d?[-/.]\w{1,3}[-/.])(\d\d\b.*)", cell)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -210,6 +240,8 @@ def _seconds(position: int, cell: str) -> float:
     if not (clock := _CLOCK.fullmatch(cell)):
         raise CellError(position, "is not a time of day like the first row's")
     first, second, third, fraction, half = clock.groups("")
+    if int(second) > 59 or int(third or 0) > 60 or (half and int(first) > 12):
+        raise CellError(position, "is not a time that a clock shows; correct it")
     if fraction and not third:
         return 60.0 * int(first) + float(second + fraction)
     hours = int(first) % 12 + 12 * (half.lower() == "pm") if half else int(first)

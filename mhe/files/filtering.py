@@ -10,12 +10,13 @@ from typing import TextIO
 import numpy as np
 import pandas as pd
 
-from arrival_mhe.estimators.clock import GapWarning, usual_interval
+from arrival_mhe.estimators.clock import GapWarning, spacing_fault, usual_interval
 from arrival_mhe.estimators.run import Run, joined
 from arrival_mhe.files.logs import Source
 from arrival_mhe.files.model_file import ModelFile
 from arrival_mhe.files.output import as_text
 from arrival_mhe.files.signals import Signals, signal_chunks
+from arrival_mhe.filters.compiled import Array
 from arrival_mhe.qp import SolverError
 
 SETTLING = 10  # samples that the prediction error leaves out
@@ -32,29 +33,53 @@ class LogFilter:
         self._statuses: Counter[str] = Counter()
         self._count = self._measured = self._distinct = 0
         self._squares, self._stride, self._latest = 0.0, 1, np.nan
+        self._unchecked: Array | None = np.empty(0)  # times, until their spacing has been warned of
+        self._unwritten: pd.DataFrame | None = None
+        self._seen = np.zeros(described.model.ny, dtype=bool)
+        self._headed = False
 
-    def filter(self, source: Source, sink: TextIO) -> Iterator[tuple[int, int]]:
-        """Write estimates as they come. Yield the number of rows done and the number read."""
-        size = 16
+    def filter(self, source: Source, sink: TextIO, live: bool = False) -> Iterator[tuple[int, int]]:
+        """Write estimates as they come. Yield the number of rows done and the number read.
+
+        Rows that share a time give one estimate, unless they are `live`: then none waits for the next.
+        """
+        size, names = 16, self._described.model.output_names
         for signals in signal_chunks(self._described, source):
             if signals.t is not None and not self._count:
                 self._mhe.period = self._mhe.period or usual_interval(signals.t)
             start, read = 0, self._count + len(signals.Y)
             while start < len(signals.Y):
                 began, stop = time.monotonic(), start + size
-                while (
-                    signals.t is not None and stop < len(signals.t) and signals.t[stop] == signals.t[stop - 1]
-                ):
-                    stop += 1
-                self._write(self._run(signals, slice(start, stop)), sink)
+                run = self._run(signals, slice(start, stop))
+                self._write(run, sink, live)
+                self._tally(run)
                 start, size = stop, min(2 * size, 20_000) if time.monotonic() - began < 0.2 else size
                 yield self._count, read
+            names = signals.names
+            if signals.t is not None:
+                self._check_spacing(signals.t, 50)
+        if self._unwritten is not None:
+            self._emit(self._unwritten, sink)
+        self._check_spacing(np.empty(0), 0)
+        for i in np.flatnonzero(~self._seen):
+            warnings.warn(f"the log has no measurement of {names[i]!r}", stacklevel=2)
+
+    def _check_spacing(self, t: Array, enough: int) -> None:
+        """A live stream brings one time at a time, so they are gathered first."""
+        if self._unchecked is None:
+            return
+        self._unchecked = np.append(self._unchecked, t)
+        if len(self._unchecked) >= enough:
+            fault = spacing_fault(self._described.model, self._unchecked)
+            self._unchecked = None if fault else np.empty(0)
+            if fault:
+                warnings.warn(fault, GapWarning, stacklevel=3)
 
     def _run(self, signals: Signals, rows: slice) -> Run:
         t = None if signals.t is None else signals.t[rows]
         try:
             with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", r"\d+ skipped", GapWarning)  # the summary has the total
+                warnings.simplefilter("ignore", GapWarning)  # reported once for the whole log
                 covariance = self._details or self._keep
                 run = self._mhe.run(
                     signals.Y[rows], signals.U[rows], t=t, covariance=covariance, progress=False
@@ -70,14 +95,24 @@ class LogFilter:
             run, index=numbers if signals.stamps is None else signals.stamps[rows], output_names=signals.names
         )
 
-    def _write(self, run: Run, sink: TextIO) -> None:
+    def _write(self, run: Run, sink: TextIO, live: bool) -> None:
         frame = run.to_frame(self._details).rename(columns=as_text).rename_axis(as_text(run.index.name))
-        frame = frame[~frame.index.duplicated(keep="last")]  # rows that share a time are one sample
+        if not live:  # the last estimate waits, since the next row may have the same time
+            frame = pd.concat([self._unwritten, frame])
+            frame = frame[~frame.index.duplicated(keep="last")]
+            frame, self._unwritten = frame.iloc[:-1], frame.iloc[-1:]
+        self._emit(frame, sink)
+
+    def _emit(self, frame: pd.DataFrame, sink: TextIO) -> None:
         if isinstance(frame.index, pd.DatetimeIndex | pd.TimedeltaIndex):
             frame.index = frame.index.map(lambda stamp: str(stamp).removeprefix("0 days "))
         timed = self._described.columns.time is not None
-        frame.to_csv(sink, header=not self._count, index=timed, lineterminator="\n")
+        frame.to_csv(sink, header=not self._headed, index=timed, lineterminator="\n")
         sink.flush()
+        self._headed = True
+
+    def _tally(self, run: Run) -> None:
+        self._seen |= ~np.isnan(run.y).all(axis=0)
         errors = (run.y - run.predicted)[max(SETTLING - self._count, 0) :]
         self._squares += np.nansum(errors**2)
         self._measured += int(np.count_nonzero(~np.isnan(errors)))

@@ -2,15 +2,16 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from arrival_mhe.files.cells import is_missing, is_value
 from arrival_mhe.files.rows import MAX_PREAMBLE, Row, is_data
-from arrival_mhe.files.text import folded
+from arrival_mhe.files.text import folded, without_unit
 from arrival_mhe.filters.checks import suggestion
 
 Column = str | int
+_TIME_UNIT = re.compile(r"[\[(].*[\])]|[mµun]?s|(sec|min|hour|day|year|yy|hh|dd)\S*( \S+)?|[hda]|utc", re.I)
 
 
 class Layout(NamedTuple):
@@ -28,7 +29,7 @@ class Layout(NamedTuple):
             raise ValueError(
                 f"there is no header in which to find {column!r}; give positions, counted from 0"
             )
-        for same in str.strip, folded, _without_unit:
+        for same in str.strip, folded, without_unit:
             found = [i for i, name in enumerate(self.names) if same(name) in (column.strip(), folded(column))]
             if len(found) > 1:
                 raise ValueError(
@@ -41,13 +42,17 @@ class Layout(NamedTuple):
         )
 
 
-def find_layout(rows: list[Row], wanted: Sequence[str], time: Column | None) -> Layout:
+def find_layout(
+    rows: list[Row], wanted: Sequence[str], time: Column | None, is_mark: Callable[[str], bool]
+) -> Layout:
+    """`is_mark` tells the marks for a missing value."""
     table = [_trimmed(cells) for _, cells in rows[: MAX_PREAMBLE + 100]]
     header = _named_header(table, wanted) if wanted else None
     if header is None:
         start = _first_data(table)
         header = _likely_header(table, start)
         if header is None:
+            _refuse_short_header(rows, table, start)
             return Layout([""] * max(len(cells) for _, cells in rows[start : start + 100]), start)
     names = [" ".join(name.split()) for name in rows[header][1]]
     names[0] = names[0].lstrip("# ") or names[0]
@@ -55,19 +60,15 @@ def find_layout(rows: list[Row], wanted: Sequence[str], time: Column | None) -> 
         names = names[1:]  # "# a b" split at spaces
     layout = Layout(names, header + 1)
     below = next((i for i in range(header + 1, len(table)) if table[i]), None)
-    if below is not None and _is_units(table[below], None if time is None else layout.position(time)):
-        if time is None and not all(
-            re.fullmatch(r"[\[(].*[\])]|.{0,2}", cell.strip()) for cell in table[below]
-        ):
+    if below is not None and _is_units(
+        table[below], None if time is None else layout.position(time), is_mark
+    ):
+        if time is None and not all(re.fullmatch(r"[\[(].*[\])]|", cell.strip()) for cell in table[below]):
             warnings.warn(
                 f"row {rows[below][0]} was taken for units and skipped: {table[below]}", stacklevel=2
             )
         return Layout(names, below + 1)
     return layout
-
-
-def _without_unit(name: str) -> str:
-    return folded(re.sub(r"\s*(\(.*\)|\[.*\])\s*$", "", name))
 
 
 def _trimmed(cells: list[str]) -> list[str]:
@@ -80,7 +81,7 @@ def _named_header(table: list[list[str]], wanted: Sequence[str]) -> int | None:
 
     def score(i: int) -> tuple[int, int]:
         cells = [cell.lstrip("# ") for cell in table[i]]
-        return len(keys & {*map(folded, cells), *map(_without_unit, cells)}), len(cells)
+        return len(keys & {*map(folded, cells), *map(without_unit, cells)}), len(cells)
 
     best = max(range(len(table)), key=score, default=None)
     return best if best is not None and score(best)[0] else None
@@ -126,14 +127,30 @@ def _likely_header(table: list[list[str]], start: int) -> int | None:
     return wide[0] if wide else None
 
 
+def _refuse_short_header(rows: list[Row], table: list[list[str]], start: int) -> None:
+    """Under "t,y", the row "0,1,5" has a decimal comma. Taking "t,y" for a title would read y as 1."""
+    above, data = table[start - 1] if start else [], table[start : start + 100]
+    if not above or above[0].startswith("#") or any(map(is_value, above)) or above[0].startswith("sep="):
+        return
+    halves = all(len(cells) <= 2 and re.fullmatch(r"[-+]?\d*", "".join(cells)) for cells in data)
+    if len(above) > 1 or halves:
+        raise ValueError(
+            f"row {rows[start - 1][0]} has {len(above)} names for {max(map(len, data))} columns. Look for decimal "
+            "commas in a comma-separated file. Name every column, or start the row with # if it is a title"
+        )
+
+
 def _looks_like_units(cells: list[str], names: list[str]) -> bool:
     bracketed = all(re.fullmatch(r"[\[(].*[\])]|-?", cell.strip()) for cell in cells)
     return bracketed or len(names) > 1
 
 
-def _is_units(cells: list[str], time: int | None) -> bool:
+def _is_units(cells: list[str], time: int | None, is_mark: Callable[[str], bool]) -> bool:
     if time is not None:
-        return not (time < len(cells) and is_value(cells[time])) and not any(
-            is_value(c) and c.strip() != "1" for c in cells
-        )
-    return not any(map(is_value, cells)) and not all(map(is_missing, cells))
+        # 1 is the unit of a pure number, but beside a damaged time it is a reading.
+        beside_unit = time < len(cells) and _TIME_UNIT.fullmatch(cells[time].strip())
+        return not any(is_value(cell) and not (beside_unit and cell.strip() == "1") for cell in cells)
+    # A dash is both a missing value and the unit of a pure number. Right below the header it is the unit.
+    dashes = len(cells) > 1 and {cell.strip() for cell in cells} <= {"-", ""}
+    errors = any(cell.startswith("#") and not cell.startswith("# ") for cell in cells)  # such as #DIV/0!
+    return dashes or not (errors or any(map(is_value, cells)) or all(map(is_mark, cells)))

@@ -2,11 +2,13 @@
 
 import itertools
 import os
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from io import BufferedIOBase, BufferedReader
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,7 @@ from arrival_mhe.options import names_mistyped_options
 
 MAX_BYTES_IN_MEMORY = 4e9
 Source = str | os.PathLike[str] | BufferedIOBase
+TimeColumn = Column | Sequence[Column] | None  # two columns are the date and the time of day
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,13 +42,21 @@ class LogFormat:
             raise ValueError(f"dayfirst must be true or false; got {self.dayfirst!r}")
         if not isinstance(self.missing, list | tuple):
             object.__setattr__(self, "missing", [self.missing])
+        if not all(isinstance(mark, str | Real) and not isinstance(mark, bool) for mark in self.missing):
+            raise ValueError(
+                f"missing must list texts or numbers, such as ['ERR', -999]; got {self.missing!r}"
+            )
+        if not isinstance(self.encoding, str | None):
+            raise ValueError(f"encoding must be a name such as 'cp1252'; got {self.encoding!r}")
+        if isinstance(self.sheet, bool) or not isinstance(self.sheet, str | int | None):
+            raise ValueError(f"sheet must be a name, or a position from 0; got {self.sheet!r}")
 
 
 @names_mistyped_options
 def read_log(
     source: Source,
     columns: Sequence[Column] | None = None,
-    time: Column | None = None,
+    time: TimeColumn = None,
     *,
     decimal: str | None = None,
     dayfirst: bool | None = None,
@@ -57,7 +68,10 @@ def read_log(
 
     `columns` and `time` are names or positions from 0. The time becomes the index. Without `columns`,
     all columns that hold numbers are read, and a first column of timestamps is the time.
+    Where the date and the time of day have a column each, `time` lists both.
     """
+    if not isinstance(source, str | os.PathLike | BufferedIOBase):
+        raise TypeError(f"source must be a path, or a file opened with 'rb'; got {type(source).__name__}")
     if not isinstance(source, BufferedIOBase) and os.path.getsize(source) > MAX_BYTES_IN_MEMORY:
         raise ValueError(
             f"{source} is over {MAX_BYTES_IN_MEMORY / 1e9:g} GB; `arrival-mhe estimate` streams any size"
@@ -67,19 +81,30 @@ def read_log(
     return pd.concat([frame for frame, _ in log_chunks(source, columns, time, form)], ignore_index=False)
 
 
+def time_columns(time: Any) -> list[Column]:
+    if not isinstance(time, list | tuple):
+        return [] if time is None else [time]
+    if len(time) not in (1, 2):
+        raise ValueError(f"time must be one column, or two for the date and the time of day; got {time!r}")
+    return list(time)
+
+
 def log_chunks(
-    source: Source, columns: Sequence[Column] | None, time: Column | None, form: LogFormat
+    source: Source, columns: Sequence[Column] | None, time: TimeColumn, form: LogFormat
 ) -> Iterator[tuple[pd.DataFrame, list[int]]]:
     """The log piece by piece, each with its rows' numbers in the file."""
-    names = [column for column in [time, *(columns or ())] if isinstance(column, str)]
+    parts = time_columns(time)
+    names = [column for column in [*parts, *(columns or ())] if isinstance(column, str)]
     with ExitStack() as stack:
         stream = source if isinstance(source, BufferedIOBase) else stack.enter_context(open(source, "rb"))
         try:
             delimiter, batches = _open_rows(stream, form, names)
             first = next(batches, [])
-            layout = find_layout(first, names, time)
-            table = _Table(layout, first[layout.start :], columns, time, form, delimiter)
-            for batch in itertools.chain([first[layout.start :]], batches):
+            numbers = Numbers(form.decimal, delimiter, form.missing)
+            layout = find_layout(first, names, parts[0] if parts else None, numbers.is_missing)
+            first = first[layout.start :]
+            table = _Table(layout, first, columns, parts, numbers, form.dayfirst, delimiter)
+            for batch in itertools.chain([first], batches):
                 if rows := table.samples(batch):
                     yield table.frame(rows), [number for number, _ in rows]
             if not table.count:
@@ -101,13 +126,13 @@ class _Table:
     """Converts the data rows of one log."""
 
     def __init__(
-        self, layout: Layout, first: list[Row], columns: Sequence[Column] | None, time: Column | None,
-        form: LogFormat, delimiter: str,
+        self, layout: Layout, first: list[Row], columns: Sequence[Column] | None, time: list[Column],
+        numbers: Numbers, dayfirst: bool | None, delimiter: str,
     ) -> None:  # fmt: skip
         self._names, self._padded, self.count = layout.names, not delimiter, 0
-        self._numbers = Numbers(form.decimal, delimiter, form.missing)
-        self._times = Times(self._numbers, form.dayfirst)
-        self._time = None if time is None else layout.position(time)
+        self._numbers, self._times = numbers, Times(numbers, dayfirst)
+        self._spaced = delimiter == " "
+        self._time = [layout.position(column) for column in time]
         self._positions = (
             [layout.position(column) for column in columns] if columns is not None else self._survey(first)
         )
@@ -116,12 +141,10 @@ class _Table:
             self._labels = [
                 c if isinstance(c, str) else label for c, label in zip(columns, self._labels, strict=True)
             ]
-        self._time_label = (
-            time if isinstance(time, str) else None if self._time is None else self._names[self._time]
-        )
-        self._empty: list[Row] = []
-        filled = [any(map(str.strip, cells)) for _, cells in first[:40]]
-        self._double_spaced = sum(filled) > 3 and not any(map(all, itertools.pairwise(filled)))
+        asked = [column for column in time[-1:] if isinstance(column, str)]
+        self._time_label = "".join(asked or [self._names[i] for i in self._time[-1:]]) or "time"
+        self._empty: list[int] = []  # rows that are samples only if more data follow
+        self._warned = False
 
     def _survey(self, rows: list[Row]) -> list[int]:
         """The columns worth reading: not the time, not text, and not made by a trailing separator."""
@@ -129,9 +152,9 @@ class _Table:
         for i, name in enumerate(self._names):
             cells = [cells[i].strip() for _, cells in rows[:1000] if i < len(cells) and cells[i].strip()]
             values = [cell for cell in cells if is_value(cell)]
-            if values and Times.spells_time(values[0]):
-                self._time = i if self._time is None else self._time
-            elif i != self._time and (values or (name and all(map(self._numbers.is_missing, cells)))):
+            if 2 * sum(map(Times.spells_time, values)) > len(values):
+                self._time = self._time or [i]
+            elif i not in self._time and (values or (name and all(map(self._numbers.is_missing, cells)))):
                 positions.append(i)
         return positions
 
@@ -140,28 +163,33 @@ class _Table:
         rows, width = [], len(self._names)
         for number, cells in batch:
             if not any(map(str.strip, cells)):
-                if self._time is None and (cells or width == 1 or self._padded) and not self._double_spaced:
-                    self._empty.append((number, [""] * width))
+                if not self._time and (len(cells) > 1 or width == 1 or self._padded):
+                    self._empty.append(number)
                 continue
-            if (
-                cells[0].startswith("#")
-                and not self._numbers.is_missing(cells[0])
-                and "!" not in cells[0][-1:]
-            ):
+            if cells[0].startswith("#") and self._is_comment(cells):
                 continue
             if len(cells) != width:
                 cells = self._fitted(number, cells)
             if self._empty:
-                warnings.warn(
-                    f"row {self._empty[0][0]} is empty and counts as a sample not measured", stacklevel=2
-                )
-                rows += self._empty
-                self._empty = []
+                if not self._warned:
+                    message = f"row {self._empty[0]} is empty; such rows count as samples not measured"
+                    warnings.warn(message, stacklevel=2)
+                rows += [(empty, [""] * width) for empty in self._empty]
+                self._empty, self._warned = [], True
             rows.append((number, cells))
         return rows
 
+    def _is_comment(self, cells: list[str]) -> bool:
+        """As opposed to a sample that starts with #NAME?, ##### or a label such as #12."""
+        if self._numbers.is_missing(cells[0]) or re.fullmatch(r"#[A-Z/0]+[!?]|#{3,}", cells[0].strip()):
+            return len(cells) < len(self._names)
+        labelled = 0 not in (*self._positions, *self._time) and not cells[0].startswith("# ")
+        return not (labelled and any(map(is_value, cells[1:])))
+
     def _fitted(self, number: int, cells: list[str]) -> list[str]:
-        width, needed = len(self._names), max([*self._positions, self._time or 0]) + 1
+        width, needed = len(self._names), max([0, *self._positions, *self._time]) + 1
+        if self._spaced:  # nothing shows which cell is the absent one
+            needed = width
         if any(map(str.strip, cells[width:])) or (len(cells) < needed and not self._padded):
             raise ValueError(
                 f"row {number} has {len(cells)} cells where {width} are expected: {cells[:8]}. "
@@ -170,19 +198,25 @@ class _Table:
         return cells + [""] * (width - len(cells))
 
     def frame(self, rows: list[Row]) -> pd.DataFrame:
-        used = self._positions if self._time is None else [*self._positions, self._time]
-        texts = {i: [cells[i] for _, cells in rows] for i in used}
-        self._numbers.settle_decimal(list(texts.values()))
+        used = [*self._positions, *self._time[-1:]]
+        texts = [[cells[i] for _, cells in rows] for i in used]
+        if len(self._time) == 2:  # a workbook's dates carry the time 00:00:00
+            dates = (cells[self._time[0]].strip().removesuffix(" 00:00:00") for _, cells in rows)
+            texts[-1] = [
+                f"{date} {clock.strip()}" if clock.strip() else ""
+                for date, clock in zip(dates, texts[-1], strict=True)
+            ]
+        self._numbers.settle_decimal(texts)
         index: Any = pd.RangeIndex(self.count, self.count + len(rows))
         values = np.empty((len(rows), len(self._positions)))
         for j, i in enumerate(used):
             try:
                 if j < len(self._positions):
-                    values[:, j] = self._numbers.read(texts[i])
+                    values[:, j] = self._numbers.read(texts[j])
                 else:
-                    index = self._times.read(texts[i]).rename(self._time_label or "time")
+                    index = self._times.read(texts[j]).rename(self._time_label)
             except CellError as error:
                 where = f"row {rows[error.position][0]}, column {self._names[i] or i!r}"
-                raise ValueError(f"{where}: {texts[i][error.position]!r:.60} {error}") from None
+                raise ValueError(f"{where}: {texts[j][error.position]!r:.60} {error}") from None
         self.count += len(rows)
         return pd.DataFrame(values, index, self._labels)

@@ -14,10 +14,10 @@ from arrival_mhe.constraints import Inequality
 from arrival_mhe.estimators.clock import SECONDS
 from arrival_mhe.estimators.mhe import MHE
 from arrival_mhe.files.layout import Column
-from arrival_mhe.files.logs import LogFormat
+from arrival_mhe.files.logs import LogFormat, TimeColumn, time_columns
 from arrival_mhe.files.output import PathLike
 from arrival_mhe.files.text import decoded
-from arrival_mhe.filters.checks import one_of
+from arrival_mhe.filters.checks import one_of, whole
 from arrival_mhe.models.base import Model
 from arrival_mhe.models.linear import LinearModel
 
@@ -32,7 +32,7 @@ class Columns(LogFormat):
 
     outputs: Sequence[Column] = ()
     inputs: Sequence[Column] = ()
-    time: Column | None = None
+    time: TimeColumn = None
     time_unit: str | None = None
     hold_inputs: bool = False
 
@@ -76,11 +76,10 @@ def _load_toml(file: Path) -> dict[str, Any]:
 
 
 def _describe(content: dict[str, Any]) -> ModelFile:
+    # First, since a later format may have keys that this release does not know.
+    if (version := whole(content.get("format", FORMAT), "format", 1)) != FORMAT:
+        raise ValueError(f"it has format {version} and this release reads {FORMAT}; upgrade arrival-mhe")
     _table(content, "the file", ["model", "estimator", "columns", "format"])
-    if content.get("format", FORMAT) != FORMAT:
-        raise ValueError(
-            f"it has format {content['format']!r} and this release reads {FORMAT}; upgrade arrival-mhe"
-        )
     model = _linear_model(content.get("model"))
     options = _table(content.get("estimator", {}), "[estimator]", list(inspect.signature(MHE).parameters)[1:])
     return ModelFile(model, _estimator_options(options), _columns(content.get("columns", {}), model))
@@ -124,6 +123,10 @@ def _columns(table: Any, model: Model) -> Columns:
         keys[key] = list(given) if isinstance(given, list | tuple) else [given]
         if len(keys[key]) != len(names):
             raise ValueError(f"[columns] must list {len(names)} {key}, as the model has; got {given!r}")
+    chosen = [*keys["outputs"], *keys["inputs"], *time_columns(keys.get("time"))]
+    for column in chosen:
+        if isinstance(column, bool) or not isinstance(column, str | int):
+            raise ValueError(f"[columns] takes header names, or positions from 0; got {column!r}")
     if "time_unit" in keys:
         one_of(keys["time_unit"], SECONDS, "time_unit")
     if not isinstance(keys.get("hold_inputs", False), bool):

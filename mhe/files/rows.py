@@ -1,6 +1,7 @@
 """A log's rows as text cells, from delimited text or a workbook."""
 
 import csv
+import datetime
 import itertools
 import re
 import zipfile
@@ -8,14 +9,15 @@ from collections.abc import Iterator, Sequence
 from io import BufferedIOBase
 from typing import Any
 
-from arrival_mhe.files.cells import is_missing, is_value
-from arrival_mhe.files.text import folded, line_batches
+from arrival_mhe.files.cells import Exact, is_missing, is_value
+from arrival_mhe.files.text import folded, line_batches, without_unit
 from arrival_mhe.filters.checks import one_of
 
 Row = tuple[int, list[str]]  # its number in the file, from 1, and its cells
 MAX_PREAMBLE = 1_000  # lines above the data
 MAX_WORKBOOK_BYTES = 2e9  # unpacked
 _ONE_COLUMN = "\0"
+_PATIENCE = 30  # lines of a live stream in which its header is awaited
 
 
 def text_rows(
@@ -28,9 +30,19 @@ def text_rows(
     for batch in batches:
         start += batch
         delimiter = _delimiter(start[: MAX_PREAMBLE + 100], names)
-        if len(start) > MAX_PREAMBLE or is_data(_split(start[-1], delimiter)):
+        if len(start) > MAX_PREAMBLE or _reaches_data(start, delimiter, names):
             break
     return delimiter, _parsed(itertools.chain([start], batches), delimiter)
+
+
+def _reaches_data(lines: list[str], delimiter: str, names: Sequence[str]) -> bool:
+    """A title such as "Rate,10" looks like data, and a sample with a text or no reading does not."""
+    last = _split(lines[-1], delimiter)
+    if not names:
+        return is_data(last)
+    if not any(all(folded(name) in folded(line) for name in names) for line in lines[:-1]):
+        return len(lines) > _PATIENCE and is_data(last)
+    return any(is_value(cell) or cell.strip().lower() in ("nan", "na") for cell in last)
 
 
 def is_data(cells: Sequence[str]) -> bool:
@@ -51,8 +63,10 @@ def _delimiter(lines: list[str], names: Sequence[str]) -> str:
     """The one that leaves the most readable cells."""
     if stated := re.fullmatch(r'"?sep=(.)"?', lines[0]):
         return stated[1]
-    if len(names) == 1 and any(folded(line.strip('"')) == folded(names[0]) for line in lines):
-        return _ONE_COLUMN  # so 1,5 is one number
+    if len(names) == 1:
+        naming = [folded(line.strip('"')) for line in lines if folded(names[0]) in folded(line)]
+        if naming[-1:] == [folded(names[0])]:  # the last, since a title may be the name too
+            return _ONE_COLUMN  # so 1,5 is one number
 
     def readable(delimiter: str) -> int:
         rows = [_split(line, delimiter) for line in lines[-50:] if line.strip()]
@@ -112,7 +126,16 @@ def workbook_rows(
 
 
 def _texts(row: Sequence[Any]) -> list[str]:
-    return ["" if value is None else str(value) for value in row]
+    return [_text(value) for value in row]
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, float):
+        return Exact(value)
+    if isinstance(value, datetime.timedelta):  # its own spelling changes at "1 day"
+        minutes, seconds = divmod(value.total_seconds(), 60.0)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    return "" if value is None else str(value)
 
 
 def _sheet(book: Any, sheet: str | int | None, names: Sequence[str]) -> Any:
@@ -125,9 +148,8 @@ def _sheet(book: Any, sheet: str | int | None, names: Sequence[str]) -> Any:
     fitting = []
     for page in book.worksheets:
         top = [_texts(row) for row in page.iter_rows(max_row=100, values_only=True)]
-        if any(map(is_data, top)) and {folded(cell) for row in top for cell in row} >= set(
-            map(folded, names)
-        ):
+        headings = {same(cell) for row in top for cell in row for same in (folded, without_unit)}
+        if any(map(is_data, top)) and headings >= set(map(folded, names)):
             fitting.append(page)
     if len(fitting) > 1:
         raise ValueError(

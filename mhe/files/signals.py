@@ -24,7 +24,7 @@ class Signals(NamedTuple):
 def signal_chunks(described: ModelFile, source: Source) -> Iterator[Signals]:
     """The log piece by piece, so that its length does not matter."""
     columns, model = described.columns, described.model
-    held, latest = np.full((1, model.nu), np.nan), -np.inf
+    held, latest, unit = np.full((1, model.nu), np.nan), -np.inf, columns.time_unit
     for frame, rows in log_chunks(source, [*columns.outputs, *columns.inputs], columns.time, columns):
         Y, U = np.hsplit(frame.to_numpy(), [model.ny])
         if columns.hold_inputs:
@@ -35,7 +35,8 @@ def signal_chunks(described: ModelFile, source: Source) -> Iterator[Signals]:
                 "fill it in" if columns.hold_inputs else "fill it in, or set hold_inputs = true in [columns]"
             )
             raise ValueError(f"row {rows[i]}, column {columns.inputs[j]!r}: an input is missing; {remedy}")
-        t = None if columns.time is None else as_times(frame.index, model, columns.time_unit)
+        t = None if columns.time is None else as_times(frame.index, model, unit)
+        unit = unit or "s"  # the first piece has checked that; a later one may hold nothing but gaps
         if t is not None:
             for i in np.flatnonzero(np.diff(t, prepend=latest) < 0.0).tolist():
                 raise ValueError(

@@ -35,6 +35,10 @@ def folded(name: str) -> str:
     return re.sub(r"[\s_\ufeff\u200b]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
+def without_unit(name: str) -> str:
+    return folded(re.sub(r"\s*(\(.*\)|\[.*\])\s*$", "", name))
+
+
 def guess_encoding(start: bytes, expected: Sequence[str] = ()) -> str:
     """The encoding of a file that starts so. Names that it is `expected` to hold tell code pages apart."""
     for mark, encoding in _MARKS:
@@ -68,10 +72,13 @@ def line_batches(
 ) -> Iterator[list[str]]:
     """Whole lines, in batches of what has arrived, so that a live stream is not held up."""
     block = stream.read1(BLOCK)
-    while 0 < len(block) < 4 and (more := stream.read1(BLOCK)):
+    # A byte-order mark has up to four bytes. A first row as short as "1" must not wait for the second.
+    while 0 < len(block) < 4 and not block.endswith(b"\n") and (more := stream.read1(BLOCK)):
         block += more
     try:
-        decoder = codecs.getincrementaldecoder(encoding or guess_encoding(block, expected))("replace")
+        encoding = encoding or guess_encoding(block, expected)
+        b" ".decode(encoding, "replace")  # refuses codecs that are not for text
+        decoder = codecs.getincrementaldecoder(encoding)("replace")
     except LookupError:
         raise ValueError(f"unknown encoding {encoding!r}; use a name such as 'utf-8' or 'cp1252'") from None
     pending, after_return = "", False
