@@ -88,14 +88,16 @@ def test_columns_by_position(above):
         "%m/%d/%Y %I:%M:%S %p",
         "%d-%b-%Y %H:%M:%S",
         "%b %d, %Y %H:%M",
+        "%d %b %Y %H:%M",
         "%a, %d %b %Y %H:%M:%S",
         "%a %b %d %H:%M:%S %Y",
     ],
 )
 @pytest.mark.parametrize("first", ["2024-01-11 22:00", "2024-05-12 00:30"])
-def test_timestamp_spellings(spelling, first):
+@pytest.mark.parametrize("mark", ",;")
+def test_timestamp_spellings(spelling, first, mark):
     times = pd.date_range(first, periods=5, freq="12h")
-    frame = read("when;y\n" + "".join(f"{time.strftime(spelling)};1\n" for time in times))
+    frame = read(pd.DataFrame({"when": times.strftime(spelling), "y": 1}).to_csv(sep=mark, index=False))
     assert frame.index.tolist() == times.tolist()
 
 
@@ -109,6 +111,29 @@ def test_the_date_and_the_time_of_day_in_a_column_each():
     saved = workbook(log=[["Date", "Time", "y"], *([time.date(), time.time(), 1] for time in times)])
     for content in saved, "Date;Time;y\n31.01.2024;23:59:59;1\n01.02.2024;00:00:00;1\n":
         assert read(content, "y", ["Date", "Time"]).index.tolist() == times.tolist()
+
+
+def test_durations_as_pandas_writes_them():
+    frame = read("t,y\n0 days 23:00:00,1\n1 days 01:00:00,2\n")
+    assert (frame.index.total_seconds() / 3600).tolist() == [23, 25]
+
+
+def test_nanoseconds_keep_every_digit():
+    assert read("t,y\n1706695200000000001,1\n", "y", "t").index.tolist() == [1706695200000000001]
+
+
+def test_the_points_in_a_date_are_no_decimal_marks():
+    assert read("t;y\n01.02.2024;1,5\n02.02.2024;2,5\n", pd.Index(["y"]), "t").y.tolist() == [1.5, 2.5]
+
+
+def test_a_skipped_row_that_may_be_a_sample_is_reported():
+    with pytest.warns(UserWarning, match="row 1 was taken for a title"):
+        assert read("oops,1\n1,2\n2,3\n", [1], 0)[1].tolist() == [2, 3]
+
+
+def test_a_formula_that_was_never_calculated_is_reported():
+    with pytest.warns(UserWarning, match="formulas without a saved result"):
+        read(workbook(log=[["t", "y"], [0, 1], [1, "=B2+1"]]), "y", "t")
 
 
 def test_times_of_day():
@@ -136,6 +161,9 @@ def test_a_later_block_cannot_change_the_order_of_day_and_month(monkeypatch):
         ("t,y\n0,inf\n", (["y"], "t"), "row 2, column 'y'.*infinite"),
         ("t,y\n,1\n1,2\n", (["y"], "t"), "row 2, column 't'.*no time"),
         ("t,y\nsoon,1\n1,2\n", (["y"], "t"), "row 2, column 't'.*neither"),
+        ("t,y\n2024-01-31 10:00+01:00,1\n2024-01-31 11:00,2\n", (["y"], "t"), "row 3.*time zone"),
+        ("t\ty\n0\t1.120\n1\t963\n", (["y"], "t"), "set decimal"),
+        ("t,y\n24/01/30,1\n24/01/31,2\n", (["y"], "t"), "four digits"),
         ("t,y\n10:00,1\n10:75,2\n", (["y"], "t"), "row 3, column 't'"),
         ("y,z\n1,2\n#NAME?,3\n", (["y"],), "row 3, column 'y'"),
         ("y,z\n1,2\n#####,3\n", (["y"],), "row 3, column 'y'"),

@@ -37,11 +37,12 @@ _NUMBER = re.compile(r"[-+−]?(\d[\d.,'’\u00a0\u202f]*\d|\d\.?|[.,]\d+)([eE][
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\b"
 _STAMP = re.compile(
     r"((mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6},? )?"
-    rf"(\d{{1,4}}[-/.: ](\d\d?|{_MONTH})|\d{{8}}T\d|{_MONTH}\.? +\d\d?\b)[\w\s:/.+-]*(,\d+|, [\w :]+)*",
+    rf"(\d{{1,4}}[-/.: ](\d\d?|{_MONTH})|\d{{8}}T\d|{_MONTH}\.? +\d+\b|\d+ days?,? \d)[\w\s:/.+-]*(,\d+|, [\w :]+)*",
     re.IGNORECASE,
 )
 _DOTTED_DATE = re.compile(r"\d\d?\.\d\d?\.\d{2,4}|\d{4}\.\d\d\.\d\d")
-_CLOCK = re.compile(r"(\d+):(\d\d)(?::(\d\d))?(\.\d+)?\s*([AaPp][Mm])?")
+_ZONE = re.compile(r":\d\d(\.\d+)? ?(Z|UTC|GMT|[-+]\d\d(:?\d\d)?)$")
+_CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d)(?::(\d\d))?(\.\d+)?\s*([AaPp][Mm])?")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}'’ \u00a0\u202f]\d{{3}})+") for mark in ",."}
 _OTHER = {",": ".", ".": ","}
 
@@ -96,7 +97,9 @@ class Numbers:
             marked = [cell.strip() for cell in column if ("." in cell or "," in cell) and type(cell) is str]
             for cell in marked[:200]:
                 mark = max(".,", key=cell.rfind)
-                if _NUMBER.fullmatch(cell) and not _GROUPED[mark].fullmatch(cell):
+                if _NUMBER.fullmatch(cell) and not (
+                    _GROUPED[mark].fullmatch(cell) or _DOTTED_DATE.fullmatch(cell)
+                ):
                     votes[mark] += 1
         if any(votes.values()):
             self._decimal = max(votes, key=votes.__getitem__)
@@ -124,7 +127,7 @@ class Numbers:
             # A writer that drops the decimals of 963.000 would not keep the last zero of 1.120.
             grouping = len(marked) < len(numbers) and any(cell.endswith("0") for _, cell in marked)
             if marked and (self._delimiter != ";" if mark == "," and not grouping else grouping):
-                if mark == "." and self._delimiter != ";":
+                if mark == "." and self._delimiter == ",":
                     break
                 raise CellError(
                     marked[0][0], f"may use {mark!r} for decimals or thousands; set decimal to '.' or ','"
@@ -174,18 +177,25 @@ class Times:
             values = self._numbers.read(cells)
             for i in np.flatnonzero(np.isnan(values)).tolist():
                 raise CellError(i, "is no time; every row needs one")
+            if 2**53 <= np.abs(values).max() < 2**63 and all(cell.strip().isdecimal() for cell in cells):
+                return pd.Index([int(cell) for cell in cells])  # nanoseconds, which a float would round
             whole = (values == values.round()).all() and np.abs(values).max() < 2**53
             return pd.Index(values.astype(np.int64) if whole else values)
         cells = [re.sub(r"(:\d\d),(\d)", r"\1.\2", cell.strip()) for cell in cells]
-        if _CLOCK.fullmatch(self._first.replace(",", ".")):
+        if _CLOCK.fullmatch(re.sub(r",(?=\d)", ".", self._first)):
             return pd.to_timedelta([_seconds(i, cell) for i, cell in enumerate(cells)], unit="s")
         return self._stamps(cells)
 
     def _stamps(self, cells: list[str]) -> "pd.Index[Any]":
         cells = [self._first or "", *cells]  # so that intervals can be compared from batch to batch
         self._formats = self._formats or self._candidate_formats(cells[1])
-        zoned = bool(re.search(r":\d\d(\.\d+)? ?(Z|UTC|GMT|[-+]\d\d(:?\d\d)?)$", cells[1]))
         cells[0] = re.sub(r"(:\d\d),(\d)", r"\1.\2", cells[0])
+        zoned = bool(_ZONE.search(cells[0]))
+        for i, cell in enumerate(cells[1:]):
+            if bool(_ZONE.search(cell)) != zoned and is_value(cell):
+                raise CellError(
+                    i, "differs from the first row in having a time zone; give one in all or none"
+                )
         readings = {spelling: _parse(cells, spelling, zoned) for spelling in self._formats}
         self._formats = [spelling for spelling, times in readings.items() if not times.hasnans]
         if not self._formats:
@@ -196,6 +206,11 @@ class Times:
         first, last = readings[self._formats[0]], readings[self._formats[-1]]
         for i in np.flatnonzero(first - first[0] != last - last[0]):
             raise CellError(int(i) - 1, "may have the day or the month first; set dayfirst to true or false")
+        if (spelling := self._formats[0])[6:8] == "%y" and spelling.startswith(("%d", "%m")):
+            mark = spelling[2]
+            other = _parse(cells, f"%y{mark}%m{mark}%d{spelling[8:]}", zoned)
+            if not other.hasnans and other.max() - other.min() < first.max() - first.min():
+                raise CellError(0, "may have the year first or last; write the year with four digits")
         if self._origin not in (None, first[0]):
             raise CellError(0, "shows that earlier rows were misread as month first; set dayfirst to true")
         if first[0] != last[0] and self._origin is None:
@@ -239,10 +254,11 @@ def _parse(cells: list[str], spelling: str, zoned: bool) -> pd.DatetimeIndex:
 def _seconds(position: int, cell: str) -> float:
     if not (clock := _CLOCK.fullmatch(cell)):
         raise CellError(position, "is not a time of day like the first row's")
-    first, second, third, fraction, half = clock.groups("")
+    days, first, second, third, fraction, half = clock.groups("")
     if int(second) > 59 or int(third or 0) > 60 or (half and int(first) > 12):
         raise CellError(position, "is not a time that a clock shows; correct it")
     if fraction and not third:
         return 60.0 * int(first) + float(second + fraction)
     hours = int(first) % 12 + 12 * (half.lower() == "pm") if half else int(first)
+    hours += 24 * int(days or 0)
     return 3600.0 * hours + 60.0 * int(second) + float((third or "0") + fraction)

@@ -53,6 +53,11 @@ def find_layout(
         header = _likely_header(table, start)
         if header is None:
             _refuse_short_header(rows, table, start)
+            if start and len(above := table[start - 1]) == len(table[start]) and any(map(is_value, above)):
+                # "Rate,10" cannot be told from a damaged first sample.
+                warnings.warn(
+                    f"row {rows[start - 1][0]} was taken for a title and skipped: {above}", stacklevel=2
+                )
             return Layout([""] * max(len(cells) for _, cells in rows[start : start + 100]), start)
     names = [" ".join(name.split()) for name in rows[header][1]]
     names[0] = names[0].lstrip("# ") or names[0]

@@ -77,7 +77,8 @@ def read_log(
             f"{source} is over {MAX_BYTES_IN_MEMORY / 1e9:g} GB; `arrival-mhe estimate` streams any size"
         )
     form = LogFormat(decimal=decimal, dayfirst=dayfirst, missing=missing, encoding=encoding, sheet=sheet)
-    columns = [columns] if isinstance(columns, str | int) else columns
+    if columns is not None:
+        columns = np.atleast_1d(np.array(columns, dtype=object)).tolist()
     return pd.concat([frame for frame, _ in log_chunks(source, columns, time, form)], ignore_index=False)
 
 

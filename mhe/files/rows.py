@@ -4,19 +4,22 @@ import csv
 import datetime
 import itertools
 import re
+import warnings
 import zipfile
+import zlib
 from collections.abc import Iterator, Sequence
 from io import BufferedIOBase
 from typing import Any
 
 from arrival_mhe.files.cells import Exact, is_missing, is_value
-from arrival_mhe.files.text import folded, line_batches, without_unit
+from arrival_mhe.files.text import BLOCK, folded, line_batches, without_unit
 from arrival_mhe.filters.checks import one_of
 
 Row = tuple[int, list[str]]  # its number in the file, from 1, and its cells
 MAX_PREAMBLE = 1_000  # lines above the data
 MAX_WORKBOOK_BYTES = 2e9  # unpacked
 _ONE_COLUMN = "\0"
+_UNCALCULATED = re.compile(rb'<c (?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(<v ?/>|<v></v>|</c>)')
 _PATIENCE = 30  # lines of a live stream in which its header is awaited
 
 
@@ -77,10 +80,18 @@ def _delimiter(lines: list[str], names: Sequence[str]) -> str:
     # A tab, semicolon or bar is seldom an accident. Commas and spaces also occur within numbers and times.
     for group in "\t;|", ", ":
         best = max(group, key=readable)
+        if best == " " and _commas_suffice(lines):
+            return ","
         if readable(best) > -(10**9):
             within_cells = best == " " and all(is_value(line) or is_missing(line) for line in lines[-1:])
             return _ONE_COLUMN if within_cells else best
     return _ONE_COLUMN
+
+
+def _commas_suffice(lines: list[str]) -> bool:
+    """The space in "2024-01-31 10:00:00,1" is part of the time, though "10:00:00,1" could be one too."""
+    last = [_split(line, ",") for line in lines[-5:] if re.search(r"\d", line)][-1:]
+    return any(len(row) > 1 and all(is_value(cell) or is_missing(cell) for cell in row) for row in last)
 
 
 def _parsed(batches: Iterator[list[str]], delimiter: str) -> Iterator[list[Row]]:
@@ -117,12 +128,28 @@ def workbook_rows(
     try:
         if sum(part.file_size for part in zipfile.ZipFile(stream).infolist()) > MAX_WORKBOOK_BYTES:
             raise ValueError(f"the workbook unpacks to over {MAX_WORKBOOK_BYTES / 1e9:g} GB; save it as CSV")
+        if _has_uncalculated_formulas(zipfile.ZipFile(stream)):
+            message = "formulas without a saved result are read as empty; open the workbook and save it again"
+            warnings.warn(message, stacklevel=2)
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         rows = enumerate(_sheet(book, sheet, names).iter_rows(values_only=True), 1)
         while batch := [(number, _texts(row)) for number, row in itertools.islice(rows, 20_000)]:
             yield batch
-    except (zipfile.BadZipFile, KeyError, SyntaxError, OSError, EOFError) as error:
+    except (zipfile.BadZipFile, KeyError, SyntaxError, OSError, EOFError, zlib.error) as error:
         raise ValueError(f"this is no readable xlsx workbook ({error}); save it again, or as CSV") from None
+
+
+def _has_uncalculated_formulas(archive: zipfile.ZipFile) -> bool:
+    """Scripts write those, and openpyxl cannot tell them from empty cells in one pass."""
+    for name in archive.namelist():
+        if re.fullmatch(r"xl/worksheets/[^/]*\.xml", name):
+            with archive.open(name) as part:
+                tail = b""
+                while block := part.read(BLOCK):
+                    if b"</f>" in (text := tail + block) and _UNCALCULATED.search(text):
+                        return True
+                    tail = text[-10_000:]
+    return False
 
 
 def _texts(row: Sequence[Any]) -> list[str]:
