@@ -204,8 +204,8 @@ class Times:
                 max(furthest - 1, 0), "is not a time like the first row's; write it as 2024-01-31 12:00:00"
             )
         first, last = readings[self._formats[0]], readings[self._formats[-1]]
-        for i in np.flatnonzero(first - first[0] != last - last[0]):
-            raise CellError(int(i) - 1, "may have the day or the month first; set dayfirst to true or false")
+        for i in np.flatnonzero(first - first[0] != last - last[0]).tolist():
+            raise CellError(i - 1, "may have the day or the month first; set dayfirst to true or false")
         if (spelling := self._formats[0])[6:8] == "%y" and spelling.startswith(("%d", "%m")):
             mark = spelling[2]
             other = _parse(cells, f"%y{mark}%m{mark}%d{spelling[8:]}", zoned)
