@@ -147,6 +147,17 @@ def test_an_ambiguous_date_takes_an_option():
     assert read(content, dayfirst=True).index[0] == pd.Timestamp("2024-02-01")
 
 
+def test_a_row_far_down_a_file_settles_the_dates(tmp_path):
+    times = pd.date_range("2024-02-11", "2024-02-13", freq="min")
+    pd.Series(1, times.strftime("%d/%m/%Y %H:%M")).to_csv(tmp_path / "log.csv", header=False)
+    assert am.read_log(tmp_path / "log.csv").index.tolist() == times.tolist()
+
+
+def test_the_caller_s_file_stays_open():
+    am.read_log(source := io.BytesIO(CLEAN.encode()))
+    assert not source.closed
+
+
 def test_a_later_block_cannot_change_the_order_of_day_and_month(monkeypatch):
     monkeypatch.setattr(text, "BLOCK", 4)
     with pytest.warns(UserWarning, match="month first"), pytest.raises(ValueError, match=r"row 3.*dayfirst"):

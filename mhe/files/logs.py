@@ -115,10 +115,15 @@ def log_chunks(
 
 
 def _open_rows(stream: Any, form: LogFormat, names: list[str]) -> tuple[str, Iterator[list[Row]]]:
-    stream = stream if hasattr(stream, "peek") else BufferedReader(stream)
-    if stream.peek(4).startswith(b"PK\x03\x04"):
+    if stream.seekable():  # a wrapper would close the caller's file when it is collected
+        position, start = stream.tell(), stream.read(4)
+        stream.seek(position)
+    else:
+        stream = stream if hasattr(stream, "peek") else BufferedReader(stream)
+        start = stream.peek(4)
+    if start.startswith(b"PK\x03\x04"):
         return "", workbook_rows(stream, form.sheet, names)
-    if stream.peek(4).startswith(b"\xd0\xcf\x11\xe0"):
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("this is an old or encrypted Excel file; save it as xlsx or CSV")
     return text_rows(stream, form.encoding, names)
 

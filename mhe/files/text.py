@@ -71,7 +71,8 @@ def line_batches(
     stream: BufferedIOBase, encoding: str | None, expected: Sequence[str]
 ) -> Iterator[list[str]]:
     """Whole lines, in batches of what has arrived, so that a live stream is not held up."""
-    block = stream.read1(BLOCK)
+    # From a file, take a whole block: the more rows, the fewer dates and numbers stay ambiguous.
+    block = stream.read(BLOCK) if stream.seekable() else stream.read1(BLOCK)
     # A byte-order mark has up to four bytes. A first row as short as "1" must not wait for the second.
     while 0 < len(block) < 4 and not block.endswith(b"\n") and (more := stream.read1(BLOCK)):
         block += more
