@@ -1,0 +1,145 @@
+"""What a study runs on: a plant that can be simulated, or a measured log."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from arrival_mhe.estimators.frames import as_record
+from arrival_mhe.estimators.mhe import MHE
+from arrival_mhe.filters import checks
+from arrival_mhe.filters.compiled import Array
+from arrival_mhe.models.base import Model
+
+Sampler = Callable[[np.random.Generator, int], Any]  # (rng, count) → count rows of noise
+MAX_LOG = 20_000  # samples; the full-information estimator's work grows with their square
+
+
+class Trial(NamedTuple):
+    X: Array | None  # the true states
+    Y: Array
+    U: Array
+    t: Array | None = None
+
+
+@dataclass(frozen=True)
+class Subject:
+    """`options` are those of `MHE` that stay the same throughout: x0, P0, bounds and so on."""
+
+    model: Model
+    options: dict[str, Any] = field(default_factory=dict, kw_only=True)
+    name: str = field(default="your model", kw_only=True)
+    settling: int = field(default=20, kw_only=True)  # first samples that are not scored
+    reference_horizon: int | None = field(default=None, kw_only=True)  # where the FIE would take too long
+
+    def estimator(self, arrival: Any, horizon: int | None, **changes: Any) -> MHE:
+        options: dict[str, Any] = self.options | {"arrival": arrival, "horizon": horizon} | changes
+        return MHE(self.model, **options)
+
+    def trial(self, seed: int) -> Trial:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Plant(Subject):
+    """A model with the true laws of its noises, which the estimators are not told.
+
+    `noise(rng, count)` returns `count` rows of w, and defaults to the model's Gaussian cut off at
+    `w_bounds`. `sensor_noise` does the same for v. The true start is drawn from x0 and P0 unless `start`
+    gives it. With `saturates`, the true state is clipped to `x_bounds`.
+    """
+
+    noise: Sampler | None = None
+    sensor_noise: Sampler | None = field(default=None, kw_only=True)
+    start: Any = field(default=None, kw_only=True)
+    inputs: Any = field(default=None, kw_only=True)  # (samples, nu), or one row for all
+    samples: int = field(default=150, kw_only=True)
+    saturates: bool = field(default=True, kw_only=True)
+    particles: int = field(default=10_000, kw_only=True)  # 0 leaves out the particle filter
+
+    def __post_init__(self) -> None:
+        checks.whole(self.samples, "samples", checks.whole(self.settling, "settling") + 4)
+
+    def trial(self, seed: int) -> Trial:
+        rng, model, U = np.random.default_rng(seed), self.model, self.input_record()
+        x = (
+            self.first_states(rng, 1)
+            if self.start is None
+            else checks.vector(self.start, model.nx, "start")[None]
+        )
+        X, Y = np.empty((self.samples, model.nx)), np.empty((self.samples, model.ny))
+        for k, u in enumerate(U):
+            sensor = model.sensor(k, u)
+            v = self._draw(self.sensor_noise, "v_bounds", sensor.linearised(x[0]).root, rng, 1)
+            X[k], Y[k] = x[0], (sensor(x) + v)[0]
+            if k < self.samples - 1:
+                x = self.next_states(x, k, u, rng)
+        return Trial(checks.finite(X, "the simulated state X"), Y, U)
+
+    @property
+    def has_gaussian_sensor(self) -> bool:
+        return self.sensor_noise is None and self.options.get("v_bounds") is None
+
+    def input_record(self) -> Array:
+        default = getattr(self.model, "u_op", np.zeros(self.model.nu))
+        inputs = checks.finite(default if self.inputs is None else self.inputs, "inputs")
+        if inputs.size == self.model.nu:
+            return np.tile(inputs.ravel(), (self.samples, 1))
+        if len(inputs) < self.samples:
+            raise ValueError(
+                f"inputs has {len(inputs)} rows; give one for each of the {self.samples} samples"
+            )
+        return checks.record(inputs[: self.samples], self.model.nu, "inputs")
+
+    def first_states(self, rng: np.random.Generator, count: int) -> Array:
+        mean, root = self.model.initial_belief(self.options.get("x0"), self.options.get("P0", 1.0))
+        return self.saturated(mean + rng.normal(size=(count, len(mean))) @ root)
+
+    def next_states(self, x: Array, k: int, u: Array, rng: np.random.Generator) -> Array:
+        """One step of the true plant from each row of x."""
+        transition = self.model.transition(k, u)
+        _, _, gain, root = transition.linearised(x[0])
+        return self.saturated(transition(x) + self._draw(self.noise, "w_bounds", root, rng, len(x)) @ gain.T)
+
+    def saturated(self, x: Array) -> Array:
+        bounds = self.options.get("x_bounds")
+        return np.clip(x, *self.model.state_bounds(bounds)) if self.saturates and bounds is not None else x
+
+    def _draw(
+        self, sampler: Sampler | None, bounds: str, root: Array, rng: np.random.Generator, count: int
+    ) -> Array:
+        if sampler is not None:
+            rows = checks.finite(sampler(rng, count), "a sampler's noise")
+            if rows.shape != (count, len(root)) and not (rows.ndim < 2 and rows.size == count * len(root)):
+                raise ValueError(
+                    f"a sampler(rng, {count}) must return shape ({count}, {len(root)}); got {rows.shape}"
+                )
+            return rows.reshape(count, len(root))
+        rows = rng.normal(size=(count, len(root))) @ root
+        if self.options.get(bounds) is None:
+            return rows
+        from scipy.stats import norm, truncnorm
+
+        lower, upper = checks.bounds(self.options[bounds], len(root), bounds)
+        spread = np.maximum(np.linalg.norm(root, axis=0), 1e-100)
+        cut = truncnorm.ppf(norm.cdf(rows / spread), lower / spread, upper / spread) * spread
+        return np.where(lower == upper, lower, cut)
+
+
+@dataclass(frozen=True)
+class Log(Subject):
+    """A model with measured data. There are no true states, so the score is the one-step prediction error."""
+
+    Y: Any
+    U: Any = None
+    t: Any = field(default=None, kw_only=True)
+    settling: int = field(default=10, kw_only=True)
+
+    def trial(self, seed: int) -> Trial:
+        record = as_record(self.model, self.Y, self.U, self.t, None)
+        if not self.settling + 20 <= len(record.y) <= MAX_LOG:
+            raise ValueError(
+                f"a study needs {self.settling + 20} to {MAX_LOG:,} samples of a log; got {len(record.y):,}"
+            )
+        return Trial(None, record.y, record.u, record.t)

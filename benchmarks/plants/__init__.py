@@ -1,0 +1,24 @@
+"""The built-in plants, by name."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+
+from arrival_mhe.benchmarks.plant import Plant
+from arrival_mhe.benchmarks.plants.linear import LAWS, leak, rao, second_order
+from arrival_mhe.benchmarks.plants.variety import VARIETY
+from arrival_mhe.filters.checks import one_of
+
+__all__ = ["LAWS", "PLANTS", "VARIETY", "make_plant"]
+
+PLANTS: dict[str, Callable[..., Plant]] = {"rao": rao, "leak": leak, "second-order": second_order, **VARIETY}
+
+
+def make_plant(name: str, law: str | None = None) -> Plant:
+    """A built-in plant. `rao` and `leak` take one of the noise laws in `LAWS`."""
+    factory = PLANTS[one_of(name, PLANTS, "plant")]
+    if law is None:
+        return replace(factory(), name=name)
+    if list(inspect.signature(factory).parameters) != ["law"]:
+        raise ValueError(f"{name} has a noise law of its own; leave out law, or choose rao or leak")
+    return replace(factory(one_of(law, LAWS, "law")), name=f"{name}, {law}")

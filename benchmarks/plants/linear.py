@@ -1,0 +1,57 @@
+"""The linear benchmark plants."""
+
+from typing import Any
+
+import numpy as np
+
+from arrival_mhe.benchmarks.plant import Plant, Sampler
+from arrival_mhe.models.linear import LinearModel
+
+# Laws for a noise that the estimator takes as (0, 1) with w ≥ 0.
+LAWS: dict[str, Any] = {
+    "half-normal": lambda rng, size: np.abs(rng.normal(size=size)),
+    "exponential": lambda rng, size: rng.exponential(0.7, size),
+    "uniform": lambda rng, size: rng.uniform(0.0, 1.7, size),
+    "sparse": lambda rng, size: 2.0 * np.abs(rng.normal(size=size)) * (rng.random(size) < 0.25),
+    "zero": lambda rng, size: np.zeros(size),
+}
+
+
+def scaled(law: str, spreads: Any) -> Sampler:
+    """A law from `LAWS` for each noise, times that noise's standard deviation."""
+    return lambda rng, count: LAWS[law](rng, (count, len(spreads))) * spreads
+
+
+def rao(law: str = "half-normal") -> Plant:
+    """Modelled on Rao, Rawlings and Lee (2001). The sensor can barely tell an offset in x1 from one in w."""
+    model = LinearModel(A=[[0.99, 0.2], [-0.1, 0.3]], G=[0, 1], C=[1, -3], Q=1, R=0.01)
+    return Plant(model, scaled(law, [1.0]), name="rao", options={"w_bounds": (0, None)})
+
+
+def leak(law: str = "half-normal") -> Plant:
+    """Modelled on Rao and Rawlings' waste-water process: four tanks and an inflow. Only tank 2 leaks."""
+    A = [
+        [0.89168, 0, 0, 0, 1],
+        [0.10832, 0.90518, 0, 0.04306, 0],
+        [0, 0.09482, 0.89524, 0, 0],
+        [0, 0, 0.10476, 0.89235, 0],
+        [0, 0, 0, 0, 0],
+    ]
+    model = LinearModel(
+        A=A, C=np.eye(5), G=np.diag([-1, -1, -1, -1, 1]), Q=[5, 5, 5, 5, 15], R=[8, 8, 8, 8, 4]
+    )
+    options = {"x0": [28, 23, 21, 20, 3], "P0": 10.0, "x_bounds": (0, None), "w_bounds": (0, None)}
+    return Plant(model, scaled(law, np.sqrt([0, 5, 0, 0, 15])), name="leak", options=options)
+
+
+def second_order_model(**noise: Any) -> LinearModel:
+    """1/(s + 1)² sampled every 0.1 s, from Hedengren and Edgar (2005)."""
+    return LinearModel(
+        [[0.8144, -0.0905], [0.0905, 0.9953]], [0.0905, 0.0047], [0, 1], R=0.01, dt=0.1, **noise
+    )
+
+
+def second_order() -> Plant:
+    """A step input drives x1 against its limit of 0.2, and later towards 0. The first guess is far off."""
+    options = {"x0": [1, 1], "P0": 1.0, "x_bounds": ([0, None], [0.2, None])}
+    return Plant(second_order_model(Q=1e-4), name="second-order", options=options, start=[0, 0], inputs=[1.0])

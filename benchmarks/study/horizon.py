@@ -1,0 +1,144 @@
+"""The horizon study: updaters × horizons × seeded trials, all on the same data."""
+
+import platform
+from collections.abc import Mapping, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from arrival_mhe.arrival import Updater, make_updater, updater_names
+from arrival_mhe.benchmarks.plant import Log, Subject
+from arrival_mhe.benchmarks.plants import make_plant
+from arrival_mhe.benchmarks.study import tuning
+from arrival_mhe.benchmarks.study.baselines import baselines
+from arrival_mhe.benchmarks.study.dispatch import JOURNAL, pool, score_all
+from arrival_mhe.benchmarks.study.results import Cell, Study
+from arrival_mhe.benchmarks.study.trial import Job, Score
+from arrival_mhe.files.output import PathLike
+from arrival_mhe.filters import checks
+from arrival_mhe.models.linear import LinearModel
+from arrival_mhe.options import names_mistyped_options
+
+_RESAMPLES = 1000
+
+
+@names_mistyped_options
+def horizon_study(
+    plant: str | Subject = "rao",
+    updaters: Sequence[str | Updater] | Mapping[str, str | Updater] | None = None,
+    horizons: Sequence[int] = (1, 2, 5, 10, 20),
+    trials: int = 40,
+    *,
+    law: str | None = None,
+    seed: int = 0,
+    options: Mapping[str, Any] | None = None,
+    divergence: float = 10.0,
+    tune: bool = False,
+    with_baselines: bool = True,
+    executor: Any = None,
+    workers: int | None = None,
+    out: PathLike | None = None,
+    progress: bool = True,
+) -> Study:
+    """Find how short the window can get with each updater.
+
+    Args:
+        plant: a built-in name, a `Plant` (your model with a noise sampler) or a `Log` (with measured data).
+        updaters: names or objects, or a mapping from your labels to them. By default, all registered names
+            but `ukf` and `enkf` on a linear model, where they only repeat `ekf`.
+        law: the true noise law of `rao` or `leak`.
+        seed: that of the first trial; the others follow it.
+        options: further options of `MHE`, such as {"estimate": "mean"}.
+        divergence: a trial has diverged if it fails, or its last quarter's RMSE is this many times the FIE's.
+        tune: choose σ, c and Ξ on other trials first, or on the first half of a log.
+        executor: any `concurrent.futures` executor or Dask client. By default, `workers` processes or all cores.
+        out: a folder for the tables and plots. A study that was interrupted resumes from it.
+    """
+    subject = _subject(plant, law)
+    lengths = sorted({checks.whole(N, "each horizon") for N in np.atleast_1d(np.array(horizons, object))})
+    named = {name: dict.fromkeys(lengths, updater) for name, updater in _named(updaters, subject).items()}
+    if not named or not lengths:
+        raise ValueError("a study needs at least one updater and one horizon")
+    is_log, first = isinstance(subject, Log), checks.whole(seed, "seed")
+    seeds = list(range(first, first + (1 if is_log else checks.whole(trials, "trials", 1))))
+    settings: dict[str, Any] = {"divergence": checks.positive(divergence, "divergence"), "tuned": {}}
+    job, folder = Job(subject, named, dict(options or {})), None if out is None else Path(out)
+    if folder:
+        folder.mkdir(parents=True, exist_ok=True)
+    steps = len(seeds) * len(named) * len(lengths) * len(subject.trial(first).Y)
+    with pool(executor, workers, steps * (1 if isinstance(subject.model, LinearModel) else 20)) as chosen:
+
+        def evaluate(job: Job, seeds: list[int], others: Sequence[str], label: str) -> list[Cell]:
+            names = ["FIE", *others, *job.updaters]
+            scores = score_all(job, names, seeds, chosen, folder, label if progress else None)
+            return _cells(job, {name: [scores[name, seed] for seed in seeds] for name in names}, divergence)
+
+        if tune:
+            practice, subject = tuning.split(subject)
+            spare = seeds if is_log else list(range(seeds[-1] + 1, seeds[-1] + 1 + tuning.TRIALS))
+            best = tuning.tuned(job._replace(subject=practice), lambda job: evaluate(job, spare, [], "Tuning"))
+            job = Job(subject, named | best, job.options)
+            settings["tuning_seeds"] = spare
+            settings["tuned"] = {name: {str(N): repr(u) for N, u in by.items()} for name, by in best.items()}
+        cells = evaluate(job, seeds, list(baselines(subject)) if with_baselines else [], "Trials")
+    settings["options"] = {key: v if isinstance(v, str) else repr(v) for key, v in job.options.items()}
+    settings |= {"settling": subject.settling, "reference_horizon": subject.reference_horizon}
+    versions = {name: version(name) for name in ("arrival-mhe", "numpy", "scipy", "numba", "filterpy")}
+    metric = "one-step prediction error" if is_log else "RMSE"
+    study = Study(subject.name, metric, seeds, cells, settings, versions | {"python": platform.python_version()})
+    if folder:
+        study.save(folder)
+        (folder / JOURNAL).unlink(missing_ok=True)
+    return study
+
+
+def _subject(plant: str | Subject, law: str | None) -> Subject:
+    if isinstance(plant, str):
+        return make_plant(plant, law)
+    if not isinstance(plant, Subject):
+        raise TypeError(f"plant must be a name, Plant(model, noise) or Log(model, Y, U); got {plant!r:.80}")
+    if law is not None:
+        raise ValueError("law is for a built-in plant; give your own Plant a noise sampler")
+    return plant
+
+
+def _named(updaters: Any, subject: Subject) -> dict[str, Updater]:
+    if updaters is None:
+        redundant = ("ukf", "enkf") if isinstance(subject.model, LinearModel) else ()
+        updaters = [name for name in updater_names() if name not in redundant]
+    if isinstance(updaters, str) or not np.iterable(updaters):
+        updaters = [updaters]
+    if not isinstance(updaters, Mapping):
+        labels = [u if isinstance(u, str) else type(u).__name__ for u in updaters]
+        if len(set(labels)) < len(labels):
+            raise ValueError(f"the updaters {labels} repeat a name; pass a dict from your own labels to them")
+        updaters = dict(zip(labels, updaters, strict=True))
+    if taken := [name for name in updaters if name == "FIE" or str(name).endswith(" filter")]:
+        raise ValueError(f"{taken[0]!r} could be taken for a baseline; give the updater another label")
+    return {str(name): make_updater(updater) for name, updater in updaters.items()}
+
+
+def _cells(job: Job, scores: dict[str, list[list[Score]]], divergence: float) -> list[Cell]:
+    """From the scores of each name, by seed and horizon."""
+    reference = [by_horizon[0] for by_horizon in scores["FIE"]]
+    limit = divergence**2 * np.sum([s.squares for s in reference]) / np.sum([s.counts for s in reference])
+    return [
+        _cell(name, horizon, [by_horizon[i] for by_horizon in by_seed], max(limit, 1e-24))
+        for name, by_seed in scores.items()
+        for i, horizon in enumerate(job.updaters.get(name, [None]))
+    ]
+
+
+def _cell(name: str, horizon: int | None, scores: list[Score], limit: float) -> Cell:
+    squares, counts = np.ravel([s.squares for s in scores]), np.ravel([s.counts for s in scores])
+    picks = np.random.default_rng(0).integers(len(squares), size=(_RESAMPLES, len(squares)))
+    with np.errstate(all="ignore"):
+        resampled = np.sort(np.sqrt(squares[picks].sum(axis=1) / np.maximum(counts[picks].sum(axis=1), 1)))
+        rmse, distance = np.sqrt([squares.sum() / counts.sum(), np.mean([s.distance for s in scores])]).tolist()
+    low, high = resampled[[_RESAMPLES // 40, -1 - _RESAMPLES // 40]].tolist()
+    rate = float(np.mean([bool(s.failure) or not s.last_quarter <= limit for s in scores]))
+    seconds = [s.seconds for s in scores if s.seconds > 0.0] or [np.nan]
+    failure = next((s.failure for s in scores if s.failure), "")
+    return Cell(name, horizon, rmse, low, high, distance, rate, float(np.median(seconds)), failure)

@@ -1,0 +1,74 @@
+"""A study as tables for the terminal."""
+
+import io
+
+from rich import box
+from rich.console import Console, Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from arrival_mhe.benchmarks.study.results import SUFFICIENT, Cell, Study
+
+
+def report(study: Study, details: bool = False) -> Group:
+    """The errors by horizon, the baselines and the verdict. `details` gives every cell in full."""
+    trials = f", {len(study.seeds)} trials from seed {study.seeds[0]}" if study.metric == "RMSE" else ""
+    parts: list[RenderableType] = [Text(f"{study.name}: {study.metric} by horizon{trials}", style="bold")]
+    parts += [_by_horizon(study), _in_full([c for c in study.cells if details or c.horizon is None], study.metric)]
+    notes = [
+        "stable: the shortest window from which on no trial diverges. "
+        f"sufficient: the shortest within {SUFFICIENT} × the full-information estimator (FIE)."
+    ]
+    if any(cell.divergence_rate for cell in study.cells):
+        notes.append("In brackets: the share of trials that diverged.")
+    if horizon := study.settings.get("reference_horizon"):
+        notes.append(f"A smoother with N = {horizon} stands in for the FIE.")
+    notes += [f"{name} failed with {why}" for name, why in {c.name: c.failure for c in study.cells if c.failure}.items()]
+    for name, chosen in study.settings["tuned"].items():
+        notes += [f"{name} at N = {horizon} was tuned to {updater}" for horizon, updater in chosen.items()]
+    return Group(*parts, *(Text(note, style="dim") for note in notes), Text(study.recommendation, style="bold"))
+
+
+def as_plain_text(study: Study) -> str:
+    sink = io.StringIO()
+    Console(file=sink, width=130, force_jupyter=False, color_system=None).print(report(study))
+    return "\n".join(line.rstrip() for line in sink.getvalue().splitlines())
+
+
+def _table(first: str, *others: str) -> Table:
+    table = Table(first, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for header in others:
+        table.add_column(header, justify="right", overflow="fold")
+    return table
+
+
+def _number(value: float) -> str:
+    return f"{value:#.3g}".removesuffix(".")
+
+
+def _by_horizon(study: Study) -> Table:
+    table, best = _table("updater", *(f"N = {N}" for N in study.horizons), "stable", "sufficient"), study.best
+    for name in study.updaters:
+        errors = [
+            Text(f"{_number(cell.rmse)} ({cell.divergence_rate:.0%})", style="red")
+            if cell.divergence_rate
+            else Text(_number(cell.rmse), style="bold green" if cell == best else "")
+            for cell in study.row(name)
+        ]
+        shortest = study.shortest_stable(name), study.shortest_sufficient(name)
+        table.add_row(Text(name), *errors, *("none" if N is None else str(N) for N in shortest))
+    return table
+
+
+def _in_full(cells: list[Cell], metric: str) -> Table:
+    table = _table("estimator", metric, "95% interval", "from the FIE", "diverged", "µs a step")
+    for cell in cells:
+        table.add_row(
+            Text(cell.name if cell.horizon is None else f"{cell.name}, N = {cell.horizon}"),
+            _number(cell.rmse),
+            f"{_number(cell.low)} to {_number(cell.high)}",
+            _number(cell.fie_distance),
+            f"{cell.divergence_rate:.0%}",
+            f"{1e6 * cell.seconds_per_step:.0f}",
+        )
+    return table

@@ -1,0 +1,112 @@
+"""One estimator on one trial."""
+
+import math
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from arrival_mhe.arrival import Updater
+from arrival_mhe.benchmarks.plant import Subject, Trial
+from arrival_mhe.benchmarks.study.baselines import baselines
+from arrival_mhe.estimators.clock import regular_samples, usual_interval
+from arrival_mhe.estimators.mhe import MHE
+from arrival_mhe.filters.compiled import Array
+from arrival_mhe.filters.recursive import Filter
+
+FAILURES = (RuntimeError, ValueError, ArithmeticError)  # what a diverging estimator may raise
+_BLOCKS = 20  # that a log is cut into for the bootstrap
+
+
+class Track(NamedTuple):
+    x: Array
+    predicted: Array  # filled only for a log
+    seconds: float  # the median step
+    failure: str
+
+
+class Score(NamedTuple):
+    squares: list[float]  # of the errors, summed over each block
+    counts: list[int]
+    last_quarter: float  # mean squared error
+    distance: float  # mean squared distance from the FIE
+    seconds: float
+    failure: str
+
+
+class Job(NamedTuple):
+    """What all of a study's tasks share. `updaters` maps a name to the updater for each horizon."""
+
+    subject: Subject
+    updaters: dict[str, dict[int, Updater]]
+    options: dict[str, Any]
+
+    def reference(self, seed: int) -> tuple[Trial, Track]:
+        """A trial, and the full-information estimator's optimum along it."""
+        subject, trial = self.subject, self.subject.trial(seed)
+        mhe = subject.estimator("smoother", subject.reference_horizon, **self.options | {"estimate": "mode"})
+        track = follow(mhe, trial)
+        if track.failure:
+            raise ValueError(f"the full-information estimator fails on trial {seed}: {track.failure}")
+        return trial, track
+
+    def scores(self, name: str, seed: int, trial: Trial, reference: Track) -> list[Score]:
+        """For an updater, a score for each horizon. For a baseline, one."""
+        subject = self.subject
+        if name == "FIE":
+            tracks = [reference]
+        elif name in self.updaters:
+            made = [subject.estimator(arrival, N, **self.options) for N, arrival in self.updaters[name].items()]
+            tracks = [follow(mhe, trial) for mhe in made]
+        else:
+            tracks = [follow(baselines(subject)[name](seed), trial)]
+        return [_score(track, trial, reference.x, subject.settling) for track in tracks]
+
+
+def follow(estimator: MHE | Filter, trial: Trial) -> Track:
+    """Run over the trial. From a failure on, the estimates are NaN."""
+    model, Y, U, times = estimator.model, trial.Y, trial.U, trial.t
+    rows, intervals = list(range(len(Y))), np.zeros(len(Y))
+    if not isinstance(estimator, MHE):
+        Y, U, intervals, rows = regular_samples(model, Y, U, times)  # type: ignore[arg-type]
+    elif times is not None:
+        estimator.period = estimator.period or usual_interval(times)
+    x, predicted = np.full((len(Y), model.nx), np.nan), np.full(Y.shape, np.nan)
+    seconds, failure = [], ""
+    result: Any = estimator
+    try:
+        with np.errstate(all="ignore"):
+            for k, y in enumerate(Y):
+                u, began = U[k] if model.nu else None, time.perf_counter()
+                if isinstance(estimator, MHE):
+                    result = estimator.step(y, u, t=None if times is None else times[k])
+                else:
+                    estimator.step(y, u, intervals[k] or None)
+                seconds.append(time.perf_counter() - began)
+                x[k] = result.x
+                if trial.X is None:
+                    predicted[k] = result.predicted
+    except FAILURES as error:
+        failure = f"{type(error).__name__}: {error}"
+    return Track(x[rows], predicted[rows], float(np.median(seconds)) if seconds else math.nan, failure)
+
+
+def _score(track: Track, trial: Trial, reference: Array, settling: int) -> Score:
+    with np.errstate(all="ignore"):
+        if trial.X is None:
+            seen = ~np.isnan(trial.Y)
+            squares, counts = np.where(seen, (trial.Y - track.predicted) ** 2, 0.0).sum(axis=1), seen.sum(axis=1)
+        else:
+            squares, counts = ((track.x - trial.X) ** 2).sum(axis=1), np.ones(len(trial.X), int)
+        squares[np.isnan(squares) | np.isnan(track.x).any(axis=1)] = np.inf
+        blocks = np.array_split(np.arange(settling, len(squares)), _BLOCKS if trial.X is None else 1)
+        late = slice(max(settling, len(squares) - len(squares) // 4), None)
+        distance = float(((track.x - reference) ** 2).sum(axis=1)[settling:].mean())
+        return Score(
+            [float(squares[block].sum()) for block in blocks],
+            [int(counts[block].sum()) for block in blocks],
+            float(squares[late].sum() / max(counts[late].sum(), 1)),
+            math.inf if math.isnan(distance) else distance,
+            track.seconds,
+            track.failure,
+        )

@@ -1,0 +1,54 @@
+"""Tune the adaptive updaters on data that the study does not score."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from arrival_mhe.arrival import ConstantTrace, Forgetting, Updater
+from arrival_mhe.benchmarks.plant import Log, Subject
+from arrival_mhe.benchmarks.study.results import Cell
+from arrival_mhe.benchmarks.study.trial import Job
+
+TRIALS = 8
+
+
+def split(subject: Subject) -> tuple[Subject, Subject]:
+    """What to tune on and what to score. A plant has other seeds, and a log its two halves."""
+    if not isinstance(subject, Log):
+        return subject, subject
+    _, Y, U, t = subject.trial(0)
+    half = len(Y) // 2
+    first = replace(subject, Y=Y[:half], U=U[:half], t=None if t is None else t[:half])
+    return first, replace(subject, settling=half)
+
+
+def tuned(job: Job, evaluate: Callable[[Job], list[Cell]]) -> dict[str, dict[int, Updater]]:
+    """For each adaptive updater and horizon, the setting that diverges least and then has the least RMSE."""
+    grids = {name: _grid(job.subject, next(iter(given.values()))) for name, given in job.updaters.items()}
+    candidates = {
+        f"{name}/{i}": dict.fromkeys(job.updaters[name], updater)
+        for name, grid in grids.items()
+        for i, updater in enumerate(grid)
+    }
+    if not candidates:
+        raise ValueError("only forgetting and constant-trace are tuned; add one of them, or leave out tune")
+    best: dict[str, dict[int, Updater]] = {name: {} for name, grid in grids.items() if grid}
+    for cell in sorted(evaluate(job._replace(updaters=candidates)), key=lambda c: (c.divergence_rate, c.rmse)):
+        if cell.horizon is not None:
+            best[cell.name.rpartition("/")[0]].setdefault(cell.horizon, candidates[cell.name][cell.horizon])
+    return {name: dict(sorted(chosen.items())) for name, chosen in best.items()}
+
+
+def _grid(subject: Subject, given: Updater) -> list[Updater]:
+    """σ in units of trace(R), and c and Ξ in those of trace(P0), so that the plant's units do not matter."""
+    mean, root = subject.model.initial_belief(subject.options.get("x0"), subject.options.get("P0", 1.0))
+    R = float(np.sum(subject.model.sensor(0, subject.trial(0).U[0]).linearised(mean).root ** 2))
+    P = float(np.sum(root**2)) or 1.0
+    if isinstance(given, Forgetting):
+        pairs = itertools.product([1e-4, 1e-2, 1.0, 1e2], [1e-2, 1.0, 10.0, 1e3])
+        return [given, *(Forgetting(sigma * R, c * P) for sigma, c in pairs)]
+    if isinstance(given, ConstantTrace):
+        return [given, *(replace(given, xi=xi * P) for xi in [1e-4, 1e-3, 1e-2, 0.1, 0.5, 10.0, 100.0])]
+    return []

@@ -1,0 +1,75 @@
+"""`arrival-mhe bench`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from arrival_mhe.cli.arguments import (
+    Horizons,
+    Law,
+    ListCommand,
+    LogFile,
+    PlantName,
+    Updaters,
+    Workers,
+    grid,
+    words,
+)
+
+bench = typer.Typer(no_args_is_help=True, help="Benchmarks of accuracy and speed.", rich_markup_mode=None)
+
+
+@bench.command(cls=ListCommand)
+def accuracy(
+    plant: PlantName = "rao",
+    baseline: Annotated[Path | None, typer.Option(help="A study.json. By default, ours for rao.")] = None,
+    update: Annotated[bool, typer.Option(help="Write the baseline instead of comparing with it.")] = False,
+    tolerance: Annotated[float, typer.Option(help="The share by which an RMSE may grow.")] = 0.02,
+    law: Law = None,
+    log: LogFile = None,
+    updaters: Updaters = None,
+    horizons: Horizons = None,
+    trials: Annotated[int, typer.Option(help="With --update: the number of simulations.")] = 12,
+    workers: Workers = None,
+) -> None:
+    """Repeat a baseline's seeded study, and fail if any estimator has become worse."""
+    from arrival_mhe.benchmarks import Study, horizon_study, regressions
+    from arrival_mhe.benchmarks.accuracy import BASELINE, repeat
+    from arrival_mhe.benchmarks.described import describe
+
+    subject = describe(plant, law, log)
+    if baseline is None and (update or subject.name != "rao"):
+        raise ValueError("give --baseline FILE; with --update it is written, and afterwards compared with")
+    if update and baseline is not None:
+        horizon_study(
+            subject, **grid(updaters, horizons), trials=trials, with_baselines=False, workers=workers
+        ).to_json(baseline)
+        print(f"Wrote {baseline}")
+        return
+    if updaters or horizons:
+        raise ValueError("the baseline fixes the updaters and horizons; give them with --update")
+    old = Study.load(baseline or BASELINE)
+    if found := regressions(repeat(old, subject, workers), old, tolerance):
+        sys.exit("\n".join([f"{len(found)} regressions on {old.name}:", *found]))
+    print(f"No regression in the {len(old.cells)} cells of {old.name}")
+
+
+@bench.command(cls=ListCommand)
+def plants(
+    updaters: Updaters = None,
+    horizon: int = 2,
+    trials: int = 20,
+    seed: int = 0,
+    workers: Workers = None,
+) -> None:
+    """Compare the updaters on every built-in linear plant and noise law."""
+    from arrival_mhe.benchmarks.accuracy import across_plants
+
+    names = words(updaters or "fixed ekf smoother active-set forgetting constant-trace gradient moments")
+    table = across_plants(names, horizon, trials=trials, seed=seed, workers=workers)
+    ratios = table[names].div(table[names].min(axis=1), axis=0)
+    table.loc["worst ratio to the best"], table.loc["median ratio"] = ratios.max(), ratios.median()
+    print(f"RMSE at N = {horizon}; inf where a trial diverged")
+    print(table.to_string(float_format=lambda value: f"{value:#.3g}", na_rep=""))

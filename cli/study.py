@@ -1,0 +1,59 @@
+"""`arrival-mhe study`."""
+
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich.console import Console
+
+from arrival_mhe.cli.arguments import Horizons, Law, LogFile, PlantName, Updaters, Workers, grid
+from arrival_mhe.options import require
+
+
+def study(
+    plant: PlantName = "rao",
+    law: Law = None,
+    log: LogFile = None,
+    updaters: Updaters = None,
+    horizons: Horizons = None,
+    trials: Annotated[int, typer.Option(help="Simulations, each with its own seed.")] = 40,
+    seed: Annotated[int, typer.Option(help="The first trial's seed.")] = 0,
+    mean: Annotated[bool, typer.Option(help="Report the posterior mean, not the mode.")] = False,
+    tune: Annotated[bool, typer.Option(help="Tune the adaptive updaters on other trials first.")] = False,
+    divergence: Annotated[
+        float, typer.Option(help="Times the FIE's RMSE at which a trial has diverged.")
+    ] = 10.0,
+    details: Annotated[bool, typer.Option(help="Print every cell with its interval and time.")] = False,
+    out: Annotated[
+        Path | None, typer.Option(help="A folder for CSV, JSON and plots. It lets a study resume.")
+    ] = None,
+    workers: Workers = None,
+    scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler.")] = None,
+) -> None:
+    """Find how short the window can get with each updater."""
+    from arrival_mhe.benchmarks import horizon_study
+    from arrival_mhe.benchmarks.described import describe
+    from arrival_mhe.benchmarks.study.report import report
+
+    subject, chosen = describe(plant, law, log), grid(updaters, horizons)
+    with ExitStack() as stack:
+        client = scheduler and stack.enter_context(
+            require("distributed", "cluster").Client(scheduler, timeout=10)
+        )
+        result = horizon_study(
+            subject,
+            **chosen,
+            trials=trials,
+            seed=seed,
+            options={"estimate": "mean"} if mean else {},
+            divergence=divergence,
+            tune=tune,
+            executor=client,
+            workers=workers,
+            out=out,
+        )
+    if out is not None:
+        print(f"Tables and plots are in {out}", file=sys.stderr)
+    Console(width=None if sys.stdout.isatty() else 160).print(report(result, details))
