@@ -70,8 +70,8 @@ def _new_bank(prior: Prior, window: Window) -> dict[str, Array]:
 
 @kernel
 def _update(
-    kinds: Array, laws: Array, beliefs: Array, counts: Array, keep: float, sites: Array, A: Array, G: Array, Q_root: Array,
-    b: Array, C: Array, R_root: Array, y: Array, E: Array, lower: Array, upper: Array,
+    kinds: Array, laws: Array, beliefs: Array, counts: Array, keep: float, sites: Array, A: Array, G: Array,
+    Q_root: Array, b: Array, C: Array, R_root: Array, y: Array, E: Array, lower: Array, upper: Array,
 ) -> tuple[Array, Array]:  # fmt: skip
     """Take each member past the departing stage, in place, and return the prior.
 

@@ -37,7 +37,7 @@ def updater_names() -> list[str]:
 
 
 def make_updater(arrival: str | Updater, **tuning: Any) -> Updater:
-    """The updater of this name, with this tuning. An updater object is returned as it is."""
+    """The updater of this name, with this tuning. An object is returned as it is, or wrapped if it is filterpy's."""
     if isinstance(arrival, str):
         factory = _BUILT_IN.get(arrival) or _registered(one_of(arrival, updater_names(), "arrival"))
         accepted = inspect.signature(factory).parameters if tuning else {}
@@ -45,6 +45,10 @@ def make_updater(arrival: str | Updater, **tuning: Any) -> Updater:
             for key in tuning:
                 one_of(key, accepted, f"option of {arrival}")
         arrival = factory(**tuning)
+    if type(arrival).__module__.startswith("filterpy.") or hasattr(arrival, "x_prior"):
+        from arrival_mhe.arrival.adapters.filterpy import FilterpyUpdater
+
+        return FilterpyUpdater(arrival)
     if isinstance(arrival, type):
         raise TypeError(f"arrival is the class {arrival.__name__}; pass an instance, {arrival.__name__}()")
     if not callable(getattr(arrival, "update", None)):

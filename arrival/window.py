@@ -77,3 +77,15 @@ class Updater(Protocol):
     def update(self, prior: Prior, window: Window) -> Prior:
         """From the prior on the window's first state, the prior on its second."""
         ...
+
+
+def next_prior(updater: Updater, prior: Prior, window: Window) -> Prior:
+    """The updater's result, checked."""
+    result = updater.update(prior, window)
+    if not (
+        isinstance(result, Prior)
+        and result.root.shape == prior.root.shape
+        and result.mean.shape == prior.mean.shape
+    ):
+        raise ValueError(f"{updater!r} must return a Prior on {len(prior.mean)} states; got {result!r:.80}")
+    return result

@@ -17,6 +17,7 @@ from arrival_mhe.cli.arguments import (
     grid,
     words,
 )
+from arrival_mhe.filters.checks import positive
 
 bench = typer.Typer(no_args_is_help=True, help="Benchmarks of accuracy and speed.", rich_markup_mode=None)
 
@@ -73,3 +74,21 @@ def plants(
     table.loc["worst ratio to the best"], table.loc["median ratio"] = ratios.max(), ratios.median()
     print(f"RMSE at N = {horizon}; inf where a trial diverged")
     print(table.to_string(float_format=lambda value: f"{value:#.3g}", na_rep=""))
+
+
+@bench.command(cls=ListCommand)
+def speed(
+    only: Annotated[
+        str | None, typer.Option(help="The suites to run, such as step sizes. By default, all.")
+    ] = None,
+    effort: Annotated[float, typer.Option(help="A factor on the number of samples.")] = 1.0,
+) -> None:
+    """Time our whole step beside the peers, on one thread, and check that all reach the same optimum."""
+    from arrival_mhe.benchmarks.speed import SUITES, races
+
+    for race in races(words(only) if only else list(SUITES), positive(effort, "effort")):
+        print(f"\n{race.title}\n{'':32}{'median µs':>12}{'99% µs':>12}{'× the first':>13}{'difference':>12}")
+        for name, median, slowest, difference in race.timings:
+            figures = f"{1e6 * median:12,.1f}{1e6 * slowest:12,.0f}{median / race.timings[0].median:13,.2f}"
+            print(f"{name:32}{figures}{difference:12.0e}".removesuffix("nan").rstrip())
+        print(race.note, end="\n" * bool(race.note), flush=True)

@@ -28,6 +28,23 @@ class NoisyMap(Protocol):
     def linearised(self, x: Array) -> AffineMap: ...
 
 
+class _Lowered(NamedTuple):
+    function: NoisyMap
+    offset: Array
+
+    def __call__(self, x: Array) -> Array:
+        return self.function(x) - self.offset
+
+    def linearised(self, x: Array) -> AffineMap:
+        affine = self.function.linearised(x)
+        return affine._replace(offset=affine.offset - self.offset)
+
+
+def net_maps(transition: NoisyMap, sensor: NoisyMap, offset: Array) -> tuple[NoisyMap, NoisyMap]:
+    """The two maps for a window whose y has had `offset` taken out."""
+    return transition, _Lowered(sensor, offset)
+
+
 class System(Protocol):
     """Every model in `arrival_mhe` is one."""
 
@@ -35,6 +52,9 @@ class System(Protocol):
     nu: int
     nw: int
     ny: int
+    feeds_through: bool
+
+    def state_bounds(self, x_bounds: Any) -> tuple[Array, Array]: ...
 
     def initial_belief(self, x0: Any, P0: Any) -> tuple[Array, Array]:
         """The mean and root for x[0]."""

@@ -5,12 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 from arrival_mhe.constraints import Inequality
 from arrival_mhe.estimators.estimate import Estimate
+from arrival_mhe.estimators.explicit import ExplicitMHE
 from arrival_mhe.estimators.mhe import MHE
 from arrival_mhe.estimators.run import Run
 from arrival_mhe.models.linear import LinearModel
+from arrival_mhe.observability import observability
 from arrival_mhe.qp import InfeasibleError, SolverError
 
 if TYPE_CHECKING:
+    from arrival_mhe.conformance import check_updater
     from arrival_mhe.files.logs import read_log
     from arrival_mhe.files.model_file import read_model
 
@@ -18,17 +21,20 @@ __version__ = "0.1.0"
 __all__ = [
     "MHE",
     "Estimate",
+    "ExplicitMHE",
     "Inequality",
     "InfeasibleError",
     "LinearModel",
     "Run",
     "SolverError",
+    "check_updater",
+    "observability",
     "read_log",
     "read_model",
 ]
 
-# These bring in pandas or CasADi, so they load when first used.
-_LAZY = {"read_log": "files.logs", "read_model": "files.model_file"}
+# These bring in further packages, so they load when first used.
+_LAZY = {"check_updater": "conformance", "read_log": "files.logs", "read_model": "files.model_file"}
 
 
 def __getattr__(name: str) -> Any:

@@ -77,7 +77,7 @@ def plot_run(run: "Run", truth: Any = None, states: Any = None) -> Figure:
     outputs = min(len(run.output_names), MAX_PANELS)
     count = outputs + len(chosen)
     figure, axes = panels(count, *((1, (9.0, 1.7)) if count <= 5 else (2, (6.5, 1.9))), sharex=True)
-    t: Any = np.arange(len(run)) if run.index is None else np.asarray(run.index)
+    t: Any = np.arange(len(run)) if run.index is None else np.asarray(_local(run.index))
     if t.dtype.kind not in "fiuM":
         t = t / np.timedelta64(1, "s") if t.dtype.kind == "m" else np.arange(len(run))
     for i, axis in enumerate(axes[:outputs]):
@@ -106,6 +106,11 @@ def plot_run(run: "Run", truth: Any = None, states: Any = None) -> Figure:
         figure.supxlabel(f"The first {MAX_PANELS} states and outputs. Choose others with plot(states=...).")
     shared_legend(figure)
     return figure
+
+
+def _local(index: Any) -> Any:
+    """Zoned timestamps as their own clock shows them."""
+    return index if getattr(index, "tz", None) is None else index.tz_localize(None)
 
 
 def _draw_band(axis: Any, t: Any, x: Array, width: Array, lower: float, upper: float) -> None:

@@ -12,7 +12,7 @@ from systems import filterpy_run, random_system, scalar
 
 import arrival_mhe as am
 
-CONSISTENT = ["ekf", "smoother", "active-set"]
+CONSISTENT = ["ekf", "smoother", "active-set", "gradient", "ukf", "moments"]
 each_updater = pytest.mark.parametrize("arrival", CONSISTENT)
 each_horizon = pytest.mark.parametrize("horizon", [0, 1, 2, 5, None])
 seeds = st.integers(0, 10_000)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from arrival_mhe.benchmarks.plant import Plant, Sampler
+from arrival_mhe.benchmarks.plant import Plant, Sampler, Trial
 from arrival_mhe.models.linear import LinearModel
 
 # Laws for a noise that the estimator takes as (0, 1) with w ≥ 0.
@@ -55,3 +55,21 @@ def second_order() -> Plant:
     """A step input drives x1 against its limit of 0.2, and later towards 0. The first guess is far off."""
     options = {"x0": [1, 1], "P0": 1.0, "x_bounds": ([0, None], [0.2, None])}
     return Plant(second_order_model(Q=1e-4), name="second-order", options=options, start=[0, 0], inputs=[1.0])
+
+
+def slides_example(
+    number: int, samples: int = 51, seed: int = 0
+) -> tuple[LinearModel, dict[str, Any], Trial]:
+    """Hedengren and Edgar's example 1 or 2: the model, the options of `ExplicitMHE` and a trial.
+
+    In the second, x1 is known to stay within [0, 0.2], and an offset on the input is estimated. The slides
+    do not give its size. The offset of -0.46 here takes the step response's x1 just up to that bound.
+    """
+    plant = Plant(
+        second_order_model(Q=0.0), start=[0, 0], inputs=[0.54 if number == 2 else 1.0], samples=samples
+    )
+    model, trial = second_order_model(Q=0.0), plant.trial(seed)._replace(U=np.ones((samples, 1)))
+    if number == 1:
+        return model, {"x0": [1, 1], "alpha": 0.5}, trial
+    options = {"x0": [1, 1, 0], "alpha": 0.5, "x_bounds": ([0, None, None], [0.2, None, None])}
+    return model.with_input_disturbance(0.0), options, trial

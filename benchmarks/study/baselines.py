@@ -75,7 +75,9 @@ class ParticleFilter(Filter):
         scouts = np.arange(plant.particles) % 4 == 0
         self._weights = np.where(scouts, _SCOUT_WEIGHT, 1.0)
         self._widths = np.where(scouts, _SCOUT_WIDTH, _WIDTH)
-        self._shrink = np.where(scouts, 1.0, np.sqrt(1.0 - _WIDTH**2))  # so that the jitter keeps the covariance
+        self._shrink = np.where(
+            scouts, 1.0, np.sqrt(1.0 - _WIDTH**2)
+        )  # so that the jitter keeps the covariance
 
     @property
     def P(self) -> Array:
@@ -92,11 +94,13 @@ class ParticleFilter(Filter):
         squares = np.einsum("ij,ij->i", residuals, residuals)
         excess = squares - squares.min()
         # The likelihood is flattened if it would leave only a handful of particles.
-        excess /= max(1.0, np.partition(excess, count // 500)[count // 500] / 4.0)
+        excess /= max(1.0, np.partition(excess, count // 2000)[count // 2000] / 4.0)
         weights = self._weights * np.exp(-0.5 * np.minimum(excess, 100.0))
         weights /= weights.sum()
         mean, marks = weights @ particles, (np.arange(count) + self._rng.random()) / count
-        chosen = particles.T.take(np.searchsorted(np.cumsum(weights), marks), axis=1, mode="clip") - mean[:, None]
+        chosen = (
+            particles.T.take(np.searchsorted(np.cumsum(weights), marks), axis=1, mode="clip") - mean[:, None]
+        )
         variances, axes = np.linalg.eigh(chosen @ chosen.T / count)
         jitter = (axes * np.sqrt(np.maximum(variances, 0.0))) @ self._rng.standard_normal(chosen.shape)
         return mean, self._plant.saturated((mean[:, None] + self._shrink * chosen + self._widths * jitter).T)

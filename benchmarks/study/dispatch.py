@@ -29,7 +29,9 @@ def pool(executor: Any, workers: int | None, steps: float) -> Iterator[Any]:
         if workers is not None:
             raise ValueError("an executor or scheduler has its own workers; leave out workers")
         if not hasattr(executor, "submit"):
-            raise TypeError(f"executor must be a concurrent.futures executor or a Dask client; got {executor!r}")
+            raise TypeError(
+                f"executor must be a concurrent.futures executor or a Dask client; got {executor!r}"
+            )
         yield executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
         return
     import loky  # its workers need no `if __name__ == "__main__"` in the user's script
@@ -40,12 +42,19 @@ def pool(executor: Any, workers: int | None, steps: float) -> Iterator[Any]:
 
 
 def score_all(
-    job: Job, names: Sequence[str], seeds: Sequence[int], executor: Any, folder: Path | None, label: str | None
+    job: Job,
+    names: Sequence[str],
+    seeds: Sequence[int],
+    executor: Any,
+    folder: Path | None,
+    label: str | None,
 ) -> dict[tuple[str, int], list[Score]]:
     """Every name on every seed. `label` goes on the progress bar, and None hides it."""
     identity = _rehearse(job, seeds[0])
     keys = {
-        (name, seed): hashlib.sha256(identity + cloudpickle.dumps((name, seed, job.updaters.get(name)))).hexdigest()
+        (name, seed): hashlib.sha256(
+            identity + cloudpickle.dumps((name, seed, job.updaters.get(name)))
+        ).hexdigest()
         for seed in seeds
         for name in names
     }

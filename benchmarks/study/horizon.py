@@ -78,7 +78,9 @@ def horizon_study(
         if tune:
             practice, subject = tuning.split(subject)
             spare = seeds if is_log else list(range(seeds[-1] + 1, seeds[-1] + 1 + tuning.TRIALS))
-            best = tuning.tuned(job._replace(subject=practice), lambda job: evaluate(job, spare, [], "Tuning"))
+            best = tuning.tuned(
+                job._replace(subject=practice), lambda job: evaluate(job, spare, [], "Tuning")
+            )
             job = Job(subject, named | best, job.options)
             settings["tuning_seeds"] = spare
             settings["tuned"] = {name: {str(N): repr(u) for N, u in by.items()} for name, by in best.items()}
@@ -87,7 +89,9 @@ def horizon_study(
     settings |= {"settling": subject.settling, "reference_horizon": subject.reference_horizon}
     versions = {name: version(name) for name in ("arrival-mhe", "numpy", "scipy", "numba", "filterpy")}
     metric = "one-step prediction error" if is_log else "RMSE"
-    study = Study(subject.name, metric, seeds, cells, settings, versions | {"python": platform.python_version()})
+    study = Study(
+        subject.name, metric, seeds, cells, settings, versions | {"python": platform.python_version()}
+    )
     if folder:
         study.save(folder)
         (folder / JOURNAL).unlink(missing_ok=True)
@@ -136,7 +140,9 @@ def _cell(name: str, horizon: int | None, scores: list[Score], limit: float) -> 
     picks = np.random.default_rng(0).integers(len(squares), size=(_RESAMPLES, len(squares)))
     with np.errstate(all="ignore"):
         resampled = np.sort(np.sqrt(squares[picks].sum(axis=1) / np.maximum(counts[picks].sum(axis=1), 1)))
-        rmse, distance = np.sqrt([squares.sum() / counts.sum(), np.mean([s.distance for s in scores])]).tolist()
+        rmse, distance = np.sqrt(
+            [squares.sum() / counts.sum(), np.mean([s.distance for s in scores])]
+        ).tolist()
     low, high = resampled[[_RESAMPLES // 40, -1 - _RESAMPLES // 40]].tolist()
     rate = float(np.mean([bool(s.failure) or not s.last_quarter <= limit for s in scores]))
     seconds = [s.seconds for s in scores if s.seconds > 0.0] or [np.nan]

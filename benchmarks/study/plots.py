@@ -39,7 +39,9 @@ def time(study: Study) -> Figure:
         axis.scatter(times, errors, np.linspace(8, 70, len(times)), color=style["color"])
     for name, marker in zip(study.baselines, itertools.cycle("*sD^vP")):
         cell = study.cell(name)
-        axis.plot(1e6 * cell.seconds_per_step, min(cell.rmse, top), marker, color=DATA, markersize=8, label=name)
+        axis.plot(
+            1e6 * cell.seconds_per_step, min(cell.rmse, top), marker, color=DATA, markersize=8, label=name
+        )
     axis.set_xscale("log")
     _plain_ticks(axis.xaxis)
     return _finished(figure, axis)
@@ -90,7 +92,9 @@ def _curve(axis: Any, study: Study, name: str, x: Any, top: float, style: dict[s
     diverged = np.array([cell.divergence_rate > 0.0 for cell in study.row(name)])
     axis.plot(x, errors, ".-", label=plain(name), **style)
     if diverged.any():
-        axis.plot(x[diverged], errors[diverged], "x", color="black", markersize=9, label="some trials diverged")
+        axis.plot(
+            x[diverged], errors[diverged], "x", color="black", markersize=9, label="some trials diverged"
+        )
     return errors
 
 

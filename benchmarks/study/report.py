@@ -14,7 +14,10 @@ def report(study: Study, details: bool = False) -> Group:
     """The errors by horizon, the baselines and the verdict. `details` gives every cell in full."""
     trials = f", {len(study.seeds)} trials from seed {study.seeds[0]}" if study.metric == "RMSE" else ""
     parts: list[RenderableType] = [Text(f"{study.name}: {study.metric} by horizon{trials}", style="bold")]
-    parts += [_by_horizon(study), _in_full([c for c in study.cells if details or c.horizon is None], study.metric)]
+    parts += [
+        _by_horizon(study),
+        _in_full([c for c in study.cells if details or c.horizon is None], study.metric),
+    ]
     notes = [
         "stable: the shortest window from which on no trial diverges. "
         f"sufficient: the shortest within {SUFFICIENT} × the full-information estimator (FIE)."
@@ -23,10 +26,15 @@ def report(study: Study, details: bool = False) -> Group:
         notes.append("In brackets: the share of trials that diverged.")
     if horizon := study.settings.get("reference_horizon"):
         notes.append(f"A smoother with N = {horizon} stands in for the FIE.")
-    notes += [f"{name} failed with {why}" for name, why in {c.name: c.failure for c in study.cells if c.failure}.items()]
+    notes += [
+        f"{name} failed with {why}"
+        for name, why in {c.name: c.failure for c in study.cells if c.failure}.items()
+    ]
     for name, chosen in study.settings["tuned"].items():
         notes += [f"{name} at N = {horizon} was tuned to {updater}" for horizon, updater in chosen.items()]
-    return Group(*parts, *(Text(note, style="dim") for note in notes), Text(study.recommendation, style="bold"))
+    return Group(
+        *parts, *(Text(note, style="dim") for note in notes), Text(study.recommendation, style="bold")
+    )
 
 
 def as_plain_text(study: Study) -> str:

@@ -59,7 +59,9 @@ class Study:
         for cell in self.row(name):
             if cell.horizon == horizon:
                 return cell
-        raise ValueError(f"{name} has the horizons {[cell.horizon for cell in self.row(name)]}; got {horizon}")
+        raise ValueError(
+            f"{name} has the horizons {[cell.horizon for cell in self.row(name)]}; got {horizon}"
+        )
 
     def row(self, name: str) -> list[Cell]:
         one_of(name, self.updaters + self.baselines, "estimator")
@@ -95,10 +97,16 @@ class Study:
     @property
     def recommendation(self) -> str:
         if (best := self.best) is None:
-            return "Every updater diverges at the longest window tested. Try longer ones, and check the model."
+            return (
+                "Every updater diverges at the longest window tested. Try longer ones, and check the model."
+            )
         figures = f"its {self.metric} is {best.rmse:.3g}, against {self.cell('FIE').rmse:.3g} for the FIE"
         advice = f'arrival="{best.name}" with horizon={best.horizon}: {figures}.'
-        return f"Use {advice}" if self._suffices(best) else f"No window tested is sufficient. The best is {advice}"
+        return (
+            f"Use {advice}"
+            if self._suffices(best)
+            else f"No window tested is sufficient. The best is {advice}"
+        )
 
     def __repr__(self) -> str:
         from arrival_mhe.benchmarks.study.report import as_plain_text
@@ -124,7 +132,10 @@ class Study:
     def to_json(self, path: PathLike) -> None:
         """The whole study, which `load` reads back. JSON has no infinity, so that is the string "inf"."""
         cells = [
-            {k: str(v) if isinstance(v, float) and not math.isfinite(v) else v for k, v in c._asdict().items()}
+            {
+                k: str(v) if isinstance(v, float) and not math.isfinite(v) else v
+                for k, v in c._asdict().items()
+            }
             for c in self.cells
         ]
         verdicts = {
@@ -159,8 +170,12 @@ class Study:
                     for c in content["cells"]
                 ]
                 seeds = [int(seed) for seed in content["seeds"]]
-                study = cls(content["name"], content["metric"], seeds, cells, content["settings"], content["versions"])
-                if not (seeds and study.updaters and {"options", "divergence", "tuned"} <= study.settings.keys()):
+                study = cls(
+                    content["name"], content["metric"], seeds, cells, content["settings"], content["versions"]
+                )
+                if not (
+                    seeds and study.updaters and {"options", "divergence", "tuned"} <= study.settings.keys()
+                ):
                     raise ValueError("it is incomplete")
                 return study
         except (ValueError, KeyError, TypeError, AttributeError) as error:

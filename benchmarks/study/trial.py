@@ -56,7 +56,9 @@ class Job(NamedTuple):
         if name == "FIE":
             tracks = [reference]
         elif name in self.updaters:
-            made = [subject.estimator(arrival, N, **self.options) for N, arrival in self.updaters[name].items()]
+            made = [
+                subject.estimator(arrival, N, **self.options) for N, arrival in self.updaters[name].items()
+            ]
             tracks = [follow(mhe, trial) for mhe in made]
         else:
             tracks = [follow(baselines(subject)[name](seed), trial)]
@@ -95,7 +97,10 @@ def _score(track: Track, trial: Trial, reference: Array, settling: int) -> Score
     with np.errstate(all="ignore"):
         if trial.X is None:
             seen = ~np.isnan(trial.Y)
-            squares, counts = np.where(seen, (trial.Y - track.predicted) ** 2, 0.0).sum(axis=1), seen.sum(axis=1)
+            squares, counts = (
+                np.where(seen, (trial.Y - track.predicted) ** 2, 0.0).sum(axis=1),
+                seen.sum(axis=1),
+            )
         else:
             squares, counts = ((track.x - trial.X) ** 2).sum(axis=1), np.ones(len(trial.X), int)
         squares[np.isnan(squares) | np.isnan(track.x).any(axis=1)] = np.inf

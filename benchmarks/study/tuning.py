@@ -35,7 +35,9 @@ def tuned(job: Job, evaluate: Callable[[Job], list[Cell]]) -> dict[str, dict[int
     if not candidates:
         raise ValueError("only forgetting and constant-trace are tuned; add one of them, or leave out tune")
     best: dict[str, dict[int, Updater]] = {name: {} for name, grid in grids.items() if grid}
-    for cell in sorted(evaluate(job._replace(updaters=candidates)), key=lambda c: (c.divergence_rate, c.rmse)):
+    for cell in sorted(
+        evaluate(job._replace(updaters=candidates)), key=lambda c: (c.divergence_rate, c.rmse)
+    ):
         if cell.horizon is not None:
             best[cell.name.rpartition("/")[0]].setdefault(cell.horizon, candidates[cell.name][cell.horizon])
     return {name: dict(sorted(chosen.items())) for name, chosen in best.items()}

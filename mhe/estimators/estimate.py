@@ -40,8 +40,8 @@ class Estimate:
     @property
     def prior(self) -> Prior:
         """The arrival cost that this window used."""
-        prior = self._state.prior
-        return Prior.from_root(prior.mean.copy(), prior.root.copy(), prior.memory)
+        qp = self._state.qp
+        return Prior.from_root(qp.mean.copy(), qp.root.copy(), self._state.prior.memory)
 
     @property
     def window(self) -> Window:

@@ -2,14 +2,17 @@
 
 import copy
 import math
+import numbers
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import astuple, is_dataclass
+from typing import Any, Self
 
 import numpy as np
 
 from arrival_mhe.arrival import Prior, Updater, make_updater
+from arrival_mhe.arrival.window import next_prior
 from arrival_mhe.constraints import Inequality, gather_rows
-from arrival_mhe.estimators import clock
+from arrival_mhe.estimators import checkpoint, clock
 from arrival_mhe.estimators.estimate import Estimate
 from arrival_mhe.estimators.frames import Record, as_record
 from arrival_mhe.estimators.mean import posterior_mean
@@ -17,6 +20,7 @@ from arrival_mhe.estimators.run import Run
 from arrival_mhe.estimators.solving import WindowSolver
 from arrival_mhe.estimators.staging import build
 from arrival_mhe.estimators.tape import State, Tape
+from arrival_mhe.files.output import PathLike
 from arrival_mhe.filters import checks
 from arrival_mhe.filters.compiled import Array
 from arrival_mhe.models.base import Model
@@ -56,7 +60,7 @@ class MHE:
         x0: Any = None,
         P0: Any = 1.0,
         *,
-        arrival: str | Updater = "smoother",
+        arrival: str | Updater = "moments",
         x_bounds: Any = None,
         w_bounds: Any = None,
         v_bounds: Any = None,
@@ -84,7 +88,7 @@ class MHE:
         if self._reports_mean and convex_constraints is not None:
             raise ValueError("estimate='mean' knows only linear constraints; leave out convex_constraints")
         self._check_memory((self._horizon or 0) + 1, "horizon")
-        self._nx, self._y_shape, self._root_shape = model.nx, (model.ny,), (model.nx, model.nx)
+        self._nx, self._y_shape = model.nx, (model.ny,)
         self._no_input = np.zeros(model.nu)
         self._unstated = None if model.nu else self._no_input
         self.reset()
@@ -131,7 +135,7 @@ class MHE:
         if t is None:
             state, time = self._advance(self._state, y, u, 0.0), math.nan
         else:
-            time = float(checks.vector(t, 1, "t")[0])
+            time = float(t if isinstance(t, float) and math.isfinite(t) else checks.vector(t, 1, "t")[0])
             state = self._advance_to(time, y, u)
         self._state, self._time = state, time
         return Estimate(state[7][-1, : self._nx].copy(), state, self._staging)
@@ -209,6 +213,29 @@ class MHE:
             run.status = [state.solution.status] * len(run)
         return run
 
+    def save(self, path: PathLike) -> None:
+        """Write a checkpoint. An existing file is replaced only once the new one is complete."""
+        checkpoint.write(path, self._identity(), self._state, (self._time, self.period))
+
+    def restore(self, path: PathLike) -> Self:
+        """Go on from a checkpoint of an estimator that was made with the same arguments."""
+        self._state, (self._time, self.period) = checkpoint.read(path, self._identity())
+        return self
+
+    def _identity(self) -> checkpoint.Identity:
+        updater: Any = self._updater
+        rows = self._staging.rows
+        settings = {
+            "horizon": self._horizon,
+            "arrival": type(updater).__name__,
+            "objective": self._solver.describe(),
+        }
+        settings["estimate"] = "mean" if self._reports_mean else "mode"
+        fields: Any = astuple(updater) if is_dataclass(updater) else ()
+        tuning = [value for value in fields if isinstance(value, numbers.Real)]
+        parts = {"model": self._model.signature(), "bounds": [*rows[:3], *rows.algebraic], "tuning": [tuning]}
+        return checkpoint.Identity(settings, parts)
+
     def _start(self) -> State:
         unsolved: Any = None
         return State(self._staging.new_tape(), 0, 0, 0, self._first_prior, unsolved, unsolved, unsolved, None)
@@ -219,16 +246,7 @@ class MHE:
         tape, start, stop, samples, prior, _, solution, _, _, _ = state
         shift = 0
         if stop - start > self._longest:
-            prior = self._updater.update(prior, self._staging.departure(state))
-            if (
-                not isinstance(prior, Prior)
-                or prior.root.shape != self._root_shape
-                or len(prior.mean) != self._nx
-            ):
-                raise ValueError(
-                    f"{self._updater!r} must return a Prior on {self._nx} states; got {prior!r:.80}"
-                )
-            shift = 1
+            prior, shift = next_prior(self._updater, prior, self._staging.departure(state)), 1
         return self._fit(tape, start + shift, stop + 1, samples + 1, prior, solution, shift, u)
 
     def _append(self, state: State, y: Array, u: Array | None, dt: float) -> State:
@@ -317,6 +335,13 @@ class MHE:
         )
 
     def _input(self, u: Any) -> Array:
+        if (
+            type(u) is np.ndarray
+            and u.dtype is _FLOAT
+            and u.shape == self._no_input.shape
+            and math.isfinite(sum(u.tolist()))
+        ):
+            return u.copy()
         if not self._model.nu and np.size(u):
             raise ValueError("u was given, but the model has no inputs; leave it out, or give the model B")
         return checks.vector(u, self._model.nu, "u")

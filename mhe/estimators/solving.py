@@ -25,6 +25,10 @@ class WindowSolver:
             solver = make_solver("riccati" if name == "auto" else name)
         self.solver = solver
 
+    def describe(self) -> str:
+        """What a checkpoint must have in common with this, beyond the QP."""
+        return "least squares"
+
     def solve(self, qp: StagedQP, guess: Solution | None, shift: int) -> tuple[StagedQP, Solution]:
         try:
             return qp, self.solver.solve(qp, guess, shift)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -31,6 +31,8 @@ class Model(ABC):
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
     algebraic_names: tuple[str, ...] = ()
+    varying_samples = 0  # for how many the matrices are given, if they vary
+    disturbed: tuple[int, ...] = ()  # the inputs whose disturbances are the last states
 
     @abstractmethod
     def transition(self, k: int, u: Array, dt: float | None = None) -> NoisyMap:
@@ -48,8 +50,43 @@ class Model(ABC):
     def signature(self) -> list[Any]:
         """Arrays that tell this model from any other, for checkpoints."""
 
+    def with_input_disturbance(
+        self, Q: Any, inputs: Sequence[str | int] | None = None, *, x: Any = None, u: Any = None
+    ) -> Self:
+        """The model with a constant unknown offset on these inputs, or on all, as further states.
+
+        Q is the covariance of the offsets' change in a sample. Offsets that the measurements cannot
+        detect are refused. A nonlinear model is tested at the state `x` and the input `u`.
+        """
+        from arrival_mhe.observability import observability
+
+        if self.disturbed or not self.nu:
+            raise ValueError("an input disturbance needs a model with inputs that has none yet")
+        names = self.input_names
+        chosen = tuple(
+            names.index(checks.one_of(i, names, "input"))
+            if isinstance(i, str)
+            else checks.whole(i, "an input", most=self.nu - 1)
+            for i in np.atleast_1d(np.array(names if inputs is None else inputs, object))
+        )
+        checks.whole(len(chosen), "the number of disturbed inputs", 1)
+        model = self._with_offsets(
+            chosen, checks.covariance_root(Q, len(chosen), "Q"), [f"d_{names[i]}" for i in chosen]
+        )
+        model.disturbed = chosen
+        if not (seen := observability(model, x, u)).detectable:
+            raise ValueError(
+                f"with these disturbances the model has {seen}. Disturb fewer inputs, or measure more"
+            )
+        return model
+
+    @abstractmethod
+    def _with_offsets(self, inputs: tuple[int, ...], root: Array, names: list[str]) -> Self: ...
+
     def initial_belief(self, x0: Any, P0: Any) -> tuple[Array, Array]:
         """The mean and root for x[0]."""
+        if self.disturbed and np.ndim(x0) == 1 and len(x0) == self.nx - len(self.disturbed):
+            x0 = np.pad(checks.finite(x0, "x0"), (0, len(self.disturbed)))
         mean = checks.vector(0.0 if x0 is None else x0, self.nx, "x0", repeat=True)
         return mean, checks.covariance_root(P0, self.nx, "P0")
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -76,6 +76,8 @@ class LinearModel(Model):
         self.x_op = checks.vector(0.0 if x_op is None else x_op, nx, "x_op", repeat=True)
         self.u_op = checks.vector(0.0 if u_op is None else u_op, self.nu, "u_op", repeat=True)
         self.y_op = None if y_op is None else checks.vector(y_op, self.ny, "y_op", repeat=True)
+        matrices = self.A, self.B, self.C, self.D
+        self.varying_samples = min((len(matrix) for matrix in matrices if matrix.ndim == 3), default=0)
         self._identity, self._has_origin = np.eye(self.ny), bool(self.x_op.any() or self.u_op.any())
 
     @classmethod
@@ -129,8 +131,38 @@ class LinearModel(Model):
         origin: list[Any] = [self.x_op, self.u_op, [] if self.y_op is None else self.y_op]
         return [self.A, self.B, self.C, self.D, self.G, self.Q, self.R, timing, *origin]
 
+    def _with_offsets(self, inputs: tuple[int, ...], root: Array, names: list[str]) -> Self:
+        count = len(inputs)
+        same, none = np.eye(count), np.zeros((count, self.nx))
+        return type(self)(
+            _blocks([[self.A, self.B[..., inputs]], [none, same * (not self.continuous)]]),
+            _blocks([[self.B], [np.zeros((count, self.nu))]]),
+            _blocks([[self.C, self.D[..., inputs]]]),
+            self.D,
+            G=_blocks([[self.G, none.T], [np.zeros((count, self.nw)), same]]),
+            Q=_blocks([[self.Q, np.zeros((self.nw, count))], [np.zeros((count, self.nw)), root.T @ root]]),
+            R=self.R,
+            x_op=np.pad(self.x_op, (0, count)),
+            state_names=[*self.state_names, *names],
+            **{
+                key: getattr(self, key)
+                for key in ("dt", "continuous", "u_op", "y_op", "input_names", "output_names")
+            },
+        )
+
     def initial_belief(self, x0: Any, P0: Any) -> tuple[Array, Array]:
         return super().initial_belief(self.x_op if x0 is None else x0, P0)
+
+
+def _blocks(rows: list[list[Array]]) -> Array:
+    """`np.block` for matrices of which some may vary by sample."""
+    lengths = [len(block) for row in rows for block in row if block.ndim == 3]
+    if not lengths:
+        return np.block(rows)
+    T = min(lengths)
+    return np.block(
+        [[b[:T] if b.ndim == 3 else np.broadcast_to(b, (T, *b.shape)) for b in row] for row in rows]
+    )
 
 
 def _rank(value: Any, name: str) -> int:

@@ -58,8 +58,8 @@ class RiccatiSolver:
             self._shape = shape
         z_shape, duals_shape, multipliers_shape = self._outputs
         z, duals, multipliers = np.empty(z_shape), np.empty(duals_shape), np.empty(multipliers_shape)
-        sweeps = pivot(qp, sides, shift, limit, self._buffer, z, duals, multipliers)
-        return Solution(z, duals, multipliers, "optimal", sweeps) if sweeps else None
+        sweeps = pivot(qp[:], sides, shift, limit, self._buffer, z, duals, multipliers)
+        return tuple.__new__(Solution, (z, duals, multipliers, "optimal", sweeps)) if sweeps else None
 
     def _resize(self, qp: StagedQP) -> None:
         T, nx, nw, ny, nc = qp.sizes

@@ -5,6 +5,7 @@ whose multiplier has the wrong sign. Only the stages from the first change on ar
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,7 @@ _PATIENCE = 3
 
 @outer_kernel
 def pivot(
-    qp: StagedQP,
+    fields: Any,
     guess: Array,
     shift: int,
     limit: int,
@@ -29,7 +30,11 @@ def pivot(
     duals: Array,
     multipliers: Array,
 ) -> int:
-    """Start from the signs of `guess[shift:]`. Return the number of sweeps, or 0 if `limit` did not do."""
+    """Start from the signs of `guess[shift:]`. Return the number of sweeps, or 0 if `limit` did not do.
+
+    `fields` is the QP as a plain tuple, whose type numba recognises much sooner than a named one's.
+    """
+    qp = StagedQP(*fields)
     work = carve(qp, buffer)
     T, nc = multipliers.shape
     fill_bounds(qp, work.lower, work.upper)

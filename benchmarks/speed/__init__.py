@@ -1,0 +1,20 @@
+"""Speed, as ratios to fairly used peers in one run on one thread."""
+
+from collections.abc import Iterator, Sequence
+from importlib import import_module
+
+from arrival_mhe.benchmarks.speed.timing import Race
+from arrival_mhe.filters.checks import one_of
+
+# Each is a function in the module of its topic.
+SUITES = {"step": "linear", "sizes": "linear", "horizon": "linear", "explicit": "linear"}
+
+
+def races(suites: Sequence[str] = tuple(SUITES), effort: float = 1.0) -> Iterator[Race]:
+    """Run the suites. `effort` scales the number of samples."""
+    from threadpoolctl import threadpool_limits
+
+    for name in [one_of(name, SUITES, "suite") for name in suites]:
+        suite = getattr(import_module(f"{__name__}.{SUITES[name]}"), name)
+        with threadpool_limits(1):
+            yield from suite(effort)

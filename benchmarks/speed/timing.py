@@ -1,0 +1,67 @@
+"""Time several estimators on the same samples."""
+
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from arrival_mhe.progress import track
+
+_TURN = 10  # samples that one runner takes before the next has its turn
+
+
+class Runner(NamedTuple):
+    """Only `step(k)` is timed. `before(k)` prepares it, and `estimate` reads the answer from its result."""
+
+    step: Callable[[int], Any]
+    estimate: Callable[[Any], Any] | None = None  # None if it solves another problem than the first runner
+    before: Callable[[int], Any] | None = None
+
+
+class Timing(NamedTuple):
+    name: str
+    median: float  # seconds
+    slowest: float  # the 99th percentile
+    difference: float  # the largest from the first runner's answer, or NaN
+
+
+class Race(NamedTuple):
+    title: str
+    timings: list[Timing]
+    note: str = ""
+
+
+def race(
+    title: str, runners: Mapping[str, Runner], samples: range, warm_up: int, agree: float = 1e-4
+) -> Race:
+    """The runners take short turns, so that a change in the machine's load meets them all alike."""
+    seconds: dict[str, list[float]] = {name: [] for name in runners}
+    answers: dict[str, list[Any]] = {name: [] for name in runners}
+    for start in track(samples[::_TURN], title):
+        for name, (step, estimate, before) in runners.items():
+            for k in range(start, min(start + _TURN, samples.stop)):
+                if before:
+                    before(k)
+                began = time.perf_counter()
+                result = step(k)
+                seconds[name].append(time.perf_counter() - began)
+                answers[name].append(np.array(estimate(result), float).ravel() if estimate else [np.nan])
+    timings, reference = [], np.array(next(iter(answers.values()))[warm_up:])
+    for name, runner in runners.items():
+        difference = float(np.abs(answers[name][warm_up:] - reference).max())
+        if runner.estimate and not difference <= agree:
+            raise ValueError(
+                f"{title}: {name} is {difference:.1e} from the first optimum, so its time means nothing"
+            )
+        median, slowest = np.percentile(seconds[name][warm_up:], [50, 99])
+        timings.append(Timing(name, float(median), float(slowest), difference))
+    return Race(title, timings)
+
+
+def stepping(estimator: Any, Y: Any, U: Any = None, compared: bool = True) -> Runner:
+    """The whole public step of one of our estimators."""
+    rows, inputs = list(Y), [None] * len(Y) if U is None else list(U)
+    return Runner(
+        lambda k: estimator.step(rows[k], inputs[k]), (lambda result: result.x) if compared else None
+    )
