@@ -13,6 +13,15 @@ study: .venv/installed
 test: .venv/tools
 	$(BIN)/pytest -q -n auto
 
+accuracy: .venv/installed
+	$(BIN)/arrival-mhe bench accuracy
+
+speed: .venv/tools
+	$(BIN)/arrival-mhe bench speed
+
+notebooks: .venv/tools
+	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+
 lint: .venv/tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

@@ -39,12 +39,18 @@ class FilterpyUpdater:
             _load(twin, estimate, prior.cov)
             if not (missing := np.isnan(window.y[0])).all():
                 _deafen(twin, missing)
-                twin.update(np.nan_to_num(window.y[0]), **self._arguments)
+                twin.update(_shaped(twin, np.nan_to_num(window.y[0])), **self._arguments)
                 _load(twin, estimate, _covariance(twin))
             twin.predict()
         finally:
             np.random.set_state(theirs)  # noqa: NPY002
         return Prior(window.departing()[0](estimate), _covariance(twin), {"count": count + 1})
+
+
+def _shaped(twin: Any, vector: Array) -> Array:
+    """A column where the filter works with columns. The cubature filter does, whatever its x."""
+    is_cubature = hasattr(twin, "sigmas_f") and not hasattr(twin, "points_fn")
+    return vector.reshape((-1, 1) if np.ndim(twin.x) == 2 or is_cubature else -1).copy()
 
 
 def _covariance(twin: Any) -> Array:
@@ -56,7 +62,7 @@ def _load(twin: Any, x: Array, P: Array) -> None:
     """Set the belief, and the points that stand for it: without them an update does nothing."""
     from filterpy.kalman.CubatureKalmanFilter import spherical_radial_sigmas
 
-    twin.x = x.reshape(np.shape(twin.x)).copy()
+    twin.x = _shaped(twin, x)
     if hasattr(twin, "P_inv"):
         twin.P_inv, twin.compute_log_likelihood = np.linalg.inv(P), False
     elif hasattr(twin, "initialize"):

@@ -18,6 +18,7 @@ from arrival_mhe.filters.compiled import Array
 from arrival_mhe.models.linear import LinearModel
 
 _WARM_UP = 10
+_LOOSE = 1e-2  # of a standard deviation; the iterative peers would be slower if held to more
 _OTHERS = ("smoother", "active-set", "forgetting", "constant-trace", "gradient", "moments")
 
 
@@ -34,7 +35,8 @@ def _record(model: LinearModel, samples: int) -> tuple[Any, Array]:
 def _bare(windows: peers.Windows) -> dict[str, Runner]:
     return {
         "bare OSQP": peers.bare_osqp(windows),
-        "bare DAQP": peers.bare_daqp(windows),
+        "bare DAQP, new Hessian": peers.bare_daqp(windows, new_hessian=True),
+        "bare DAQP, fixed Hessian": peers.bare_daqp(windows, new_hessian=False),
         "bare PIQP": peers.bare_piqp(windows, multistage=False),
         "bare PIQP, multistage": peers.bare_piqp(windows, multistage=True),
     }
@@ -63,7 +65,7 @@ def sizes(effort: float) -> Iterator[Race]:
                 f" and state bounds active on {windows.active:.0%} of the stages" if windows.active else ""
             )
             runners = {"ekf": stepping(windows.estimator("ekf"), Y[N:])} | _bare(windows)
-            yield race(f"{nx} states, N = {N}, w ≥ 0{active}", runners, range(count), _WARM_UP, agree=1e-3)
+            yield race(f"{nx} states, N = {N}, w ≥ 0{active}", runners, range(count), _WARM_UP, _LOOSE)
 
 
 def _with_state_bounds(model: LinearModel, N: int, X: Array, Y: Array) -> peers.Windows:

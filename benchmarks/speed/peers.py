@@ -128,7 +128,7 @@ def bare_osqp(windows: Windows) -> Runner:
         last.append((result.x.copy(), result.y.copy()))
         return result.x.reshape(N + 1, -1)[-1, : model.nx]
 
-    settings = {"verbose": False, "polishing": True, "eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 100_000}
+    settings = {"verbose": False, "polishing": True, "eps_abs": 1e-7, "eps_rel": 1e-7, "max_iter": 100_000}
     solver.setup(P=sparse.triu(H, format="csc"), A=matrix, **data(0), **settings)
     return Runner(lambda k: solver.solve(raise_error=True), estimate, before)
 
@@ -149,10 +149,11 @@ def bare_piqp(windows: Windows, multistage: bool) -> Runner:
     return Runner(lambda k: solver.solve(), lambda _: solver.result.x[last:][: windows.model.nx], before)
 
 
-def bare_daqp(windows: Windows) -> Runner:
-    """Condensed to (w, x[0]), factorised once, and warm-started from the shifted active set.
+def bare_daqp(windows: Windows, new_hessian: bool) -> Runner:
+    """Condensed to (w, x[0]), and warm-started from the shifted active set.
 
     Its `update` is timed too, since that is where it solves for the new cost and factorises the active set.
+    With `new_hessian` it factorises that again, as it must whenever the arrival weight or the model changes.
     """
     model, N, bounded = windows.model, windows.N, windows.bounded
     noises = N * model.nw
@@ -184,7 +185,7 @@ def bare_daqp(windows: Windows) -> Runner:
     slopes = [slope(k) for k in range(len(windows.priors))]
 
     def step(k: int) -> Any:
-        solver.update(f=slopes[k], sense=sense)
+        solver.update(H=H if new_hessian else None, f=slopes[k], sense=sense)
         return solver.solve()
 
     return Runner(step, estimate)

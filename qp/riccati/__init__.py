@@ -12,13 +12,14 @@ from arrival_mhe.qp.riccati.interior_point import iterates
 from arrival_mhe.qp.riccati.workspace import buffer_size, new_buffer
 
 _NO_GUESS = np.zeros((0, 0))
+_QUICK = 12  # rounds within which a warm start nearly always ends
 
 
 class RiccatiSolver:
     """An active-set method started from the previous sample's, with an interior point behind it.
 
-    Choose it unless you need constraints that are not linear. `max_pivots` is the number of
-    active-set rounds after which the interior point takes over.
+    Choose it unless you need constraints that are not linear. `max_pivots` scales the effort that is
+    spent on active sets before the interior point takes over; 0 goes straight to it.
     """
 
     def __init__(self, max_pivots: int = 40) -> None:
@@ -31,7 +32,30 @@ class RiccatiSolver:
 
     def solve(self, qp: StagedQP, guess: Solution | None = None, shift: int = 0) -> Solution:
         sides = _NO_GUESS if guess is None else guess.multipliers
-        return self._pivot(qp, sides, shift, self.max_pivots) or self._interior_point(qp)
+        return (
+            self._pivot(qp, sides, shift, min(self.max_pivots, _QUICK))
+            or self._stiffen(qp, sides, shift)
+            or self._interior_point(qp)
+        )
+
+    def _stiffen(self, qp: StagedQP, sides: Array, shift: int) -> Solution | None:
+        """Pivot on ever stiffer springs. Hard rows that nearly contradict each other send the rounds astray."""
+        w, v = (np.abs(root[0]).sum(axis=0) for root in (qp.Q_root, qp.R_root))
+        variables = np.concatenate([np.abs(qp.G[0]).dot(w) + np.abs(qp.root).sum(axis=0), w, v])
+        spring, sweeps = (qp.E[0] ** 2).dot(variables**2), _QUICK
+        give, solved, stride = 1e-2, 1.0, 0.1
+        for _ in range(self.max_pivots // 3):
+            solution = self._pivot(qp._replace(softness=qp.softness + give * spring), sides, shift, _QUICK)
+            if solution is None:
+                sweeps += _QUICK
+                give, stride = (solved * (give or 1e-3 * solved)) ** 0.5, 0.3
+            elif not give:
+                return solution._replace(iterations=sweeps + solution.iterations)
+            else:
+                sides, shift, sweeps = solution.multipliers, 0, sweeps + solution.iterations
+                stride *= 0.1 if solution.iterations < 5 else 1.0
+                solved, give = give, give * stride if give * stride > 1e-6 else 0.0
+        return None
 
     def polish(self, qp: StagedQP, near: Solution) -> Iterator[Solution]:
         """Ever better solutions from a rough one, by the method of multipliers.
