@@ -1,11 +1,12 @@
 """What a study runs on: a plant that can be simulated, or a measured log."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from arrival_mhe.benchmarks.faults import Fault
 from arrival_mhe.estimators.frames import as_record
 from arrival_mhe.estimators.mhe import MHE
 from arrival_mhe.filters import checks
@@ -55,6 +56,7 @@ class Plant(Subject):
     start: Any = field(default=None, kw_only=True)
     inputs: Any = field(default=None, kw_only=True)  # (samples, nu), or one row for all
     samples: int = field(default=150, kw_only=True)
+    faults: Sequence[Fault] = field(default=(), kw_only=True)  # of the sensors
     saturates: bool = field(default=True, kw_only=True)
     particles: int = field(default=10_000, kw_only=True)  # 0 leaves out the particle filter
 
@@ -66,20 +68,30 @@ class Plant(Subject):
         x = (
             self.first_states(rng, 1)
             if self.start is None
-            else checks.vector(self.start, model.nx, "start")[None]
+            else model.initial_belief(self.start, 1.0)[0][None]
         )
         X, Y = np.empty((self.samples, model.nx)), np.empty((self.samples, model.ny))
         for k, u in enumerate(U):
             sensor = model.sensor(k, u)
-            v = self._draw(self.sensor_noise, "v_bounds", sensor.linearised(x[0]).root, rng, 1)
+            v = self._draw(
+                self.sensor_noise,
+                "v_bounds",
+                model.R_root if model.R_root.ndim == 2 else model.R_root[k],
+                rng,
+                1,
+            )
             X[k], Y[k] = x[0], (sensor(x) + v)[0]
             if k < self.samples - 1:
                 x = self.next_states(x, k, u, rng)
+        for i, fault in enumerate(self.faults):
+            Y = Y + fault.errors(
+                Y, np.linalg.norm(model.R_root, axis=-2), np.random.default_rng([seed, 2, i])
+            )
         return Trial(checks.finite(X, "the simulated state X"), Y, U)
 
     @property
     def has_gaussian_sensor(self) -> bool:
-        return self.sensor_noise is None and self.options.get("v_bounds") is None
+        return self.sensor_noise is None and self.options.get("v_bounds") is None and not self.faults
 
     def input_record(self) -> Array:
         default = getattr(self.model, "u_op", np.zeros(self.model.nu))
@@ -98,9 +110,9 @@ class Plant(Subject):
 
     def next_states(self, x: Array, k: int, u: Array, rng: np.random.Generator) -> Array:
         """One step of the true plant from each row of x."""
-        transition = self.model.transition(k, u)
-        _, _, gain, root = transition.linearised(x[0])
-        return self.saturated(transition(x) + self._draw(self.noise, "w_bounds", root, rng, len(x)) @ gain.T)
+        root = self.model.Q_root
+        w = self._draw(self.noise, "w_bounds", root if root.ndim == 2 else root[k], rng, len(x))
+        return self.saturated(self.model.simulate(k, x, u, w))
 
     def saturated(self, x: Array) -> Array:
         bounds = self.options.get("x_bounds")

@@ -16,7 +16,7 @@ LogFile = Annotated[Path | None, typer.Option(help="Score a model file on this l
 Updaters = Annotated[str | None, typer.Option(help="Names, with spaces or commas between them.")]
 Horizons = Annotated[str | None, typer.Option(help="Whole numbers, with spaces or commas between them.")]
 Workers = Annotated[int | None, typer.Option(help="Processes to use. By default, all cores.")]
-_LISTS = ("--updaters", "--horizons", "--only")
+_LISTS = ("--updaters", "--horizons", "--only", "--faults")
 
 
 class ListCommand(TyperCommand):

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 from rich.console import Console
 
-from arrival_mhe.cli.arguments import Horizons, Law, LogFile, PlantName, Updaters, Workers, grid
+from arrival_mhe.cli.arguments import Horizons, Law, LogFile, PlantName, Updaters, Workers, grid, words
 from arrival_mhe.options import require
 
 
@@ -21,6 +21,11 @@ def study(
     trials: Annotated[int, typer.Option(help="Simulations, each with its own seed.")] = 40,
     seed: Annotated[int, typer.Option(help="The first trial's seed.")] = 0,
     mean: Annotated[bool, typer.Option(help="Report the posterior mean, not the mode.")] = False,
+    faults: Annotated[
+        str | None, typer.Option(help="Of the sensors: any of spikes, stuck and drift.")
+    ] = None,
+    loss: Annotated[str | None, typer.Option(help="huber, fair or hampel.")] = None,
+    advanced_step: Annotated[bool, typer.Option(help="Solve ahead, and time the correction.")] = False,
     tune: Annotated[bool, typer.Option(help="Tune the adaptive updaters on other trials first.")] = False,
     divergence: Annotated[
         float, typer.Option(help="Times the FIE's RMSE at which a trial has diverged.")
@@ -38,6 +43,7 @@ def study(
     from arrival_mhe.benchmarks.study.report import report
 
     subject, chosen = describe(plant, law, log), grid(updaters, horizons)
+    options = {"estimate": mean and "mean", "loss": loss, "advanced_step": advanced_step}
     with ExitStack() as stack:
         client = scheduler and stack.enter_context(
             require("distributed", "cluster").Client(scheduler, timeout=10)
@@ -47,7 +53,8 @@ def study(
             **chosen,
             trials=trials,
             seed=seed,
-            options={"estimate": "mean"} if mean else {},
+            faults=words(faults or ""),
+            options={name: value for name, value in options.items() if value},
             divergence=divergence,
             tune=tune,
             executor=client,

@@ -113,6 +113,12 @@ def positive(value: Any, name: str, or_zero: bool = False) -> float:
     return float(value)
 
 
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be true or false; got {value!r}")
+    return bool(value)
+
+
 def whole(value: Any, name: str, least: int = 0, most: int | None = None) -> int:
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
         raise ValueError(f"{name} must be a whole number, {least} or more; got {value!r}")

@@ -4,37 +4,59 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from arrival_mhe.constraints import Inequality
+from arrival_mhe.estimators.descent import ModelError
 from arrival_mhe.estimators.estimate import Estimate
 from arrival_mhe.estimators.explicit import ExplicitMHE
 from arrival_mhe.estimators.mhe import MHE
 from arrival_mhe.estimators.run import Run
+from arrival_mhe.losses import Fair, Hampel, Huber
 from arrival_mhe.models.linear import LinearModel
 from arrival_mhe.observability import observability
+from arrival_mhe.parameters import Parameter
 from arrival_mhe.qp import InfeasibleError, SolverError
 
 if TYPE_CHECKING:
     from arrival_mhe.conformance import check_updater
     from arrival_mhe.files.logs import read_log
     from arrival_mhe.files.model_file import read_model
+    from arrival_mhe.nonlinear.batch import fit
+    from arrival_mhe.nonlinear.models import DAEModel, NonlinearModel, ODEModel
 
 __version__ = "0.1.0"
 __all__ = [
     "MHE",
+    "DAEModel",
     "Estimate",
     "ExplicitMHE",
+    "Fair",
+    "Hampel",
+    "Huber",
     "Inequality",
     "InfeasibleError",
     "LinearModel",
+    "ModelError",
+    "NonlinearModel",
+    "ODEModel",
+    "Parameter",
     "Run",
     "SolverError",
     "check_updater",
+    "fit",
     "observability",
     "read_log",
     "read_model",
 ]
 
 # These bring in further packages, so they load when first used.
-_LAZY = {"check_updater": "conformance", "read_log": "files.logs", "read_model": "files.model_file"}
+_LAZY = {
+    "fit": "nonlinear.batch",
+    "NonlinearModel": "nonlinear.models",
+    "ODEModel": "nonlinear.models",
+    "DAEModel": "nonlinear.models",
+    "check_updater": "conformance",
+    "read_log": "files.logs",
+    "read_model": "files.model_file",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -33,6 +33,7 @@ class Rows(NamedTuple):
     lower: Array
     upper: Array
     algebraic: tuple[Array, Array]
+    x_bounds: tuple[Array, Array]  # these are among the rows too
 
 
 def gather_rows(
@@ -55,7 +56,7 @@ def gather_rows(
     lower, upper = np.hstack(sides)
     bounded = np.isfinite(lower) | np.isfinite(upper)
     algebraic = bounds(z_bounds, len(model.algebraic_names), "z_bounds")
-    return Rows(np.vstack(blocks)[bounded], lower[bounded], upper[bounded], algebraic)
+    return Rows(np.vstack(blocks)[bounded], lower[bounded], upper[bounded], algebraic, sides[0])
 
 
 def _coefficients(model: Model, inequality: Inequality, name: str) -> Array:

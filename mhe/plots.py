@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from arrival_mhe.filters import checks
 from arrival_mhe.filters.compiled import Array
+from arrival_mhe.losses import REJECTED
 
 if TYPE_CHECKING:
     from arrival_mhe.estimators.run import Run
@@ -83,6 +84,8 @@ def plot_run(run: "Run", truth: Any = None, states: Any = None) -> Figure:
     for i, axis in enumerate(axes[:outputs]):
         axis.plot(t, run.y[:, i], ".", color=DATA, markersize=3, label="measured")
         axis.plot(t[1:], run.predicted[1:, i], color="#009e73", linewidth=1, label="predicted")
+        if run.weights is not None and (rejected := run.weights[:, i] < REJECTED).any():
+            axis.plot(t[rejected], run.y[rejected, i], "x", color=BOUND, markersize=6, label="rejected")
         axis.set_ylabel(plain(run.output_names[i]))
     values = np.hstack([run.x, run.z])
     for i, axis in zip(chosen, axes[outputs:], strict=True):

@@ -50,6 +50,15 @@ class StagedQP(NamedTuple):
         nx, nw = self.G.shape[1:]
         return [z[..., :nx], z[..., nx : nx + nw], z[..., nx + nw :]]
 
+    def with_rows(self, E: Array, lower: Array, upper: Array, softness: Array) -> "StagedQP":
+        """With further inequalities."""
+        joined = []
+        for old, new in (self.E, E), (self.lower, lower), (self.upper, upper):
+            T = max(len(old), len(new))
+            parts = [part if len(part) == T else part.repeat(T, axis=0) for part in (old, new)]
+            joined.append(np.ascontiguousarray(np.concatenate(parts, axis=1)))
+        return StagedQP(*self[:9], joined[0], joined[1], joined[2], np.append(self.softness, softness))
+
     def bounds(self) -> tuple[Array, Array]:
         """`lower` and `upper` for each stage, infinite where the row does not apply."""
         lower, upper = np.empty((2, len(self.y), len(self.softness)))

@@ -13,5 +13,5 @@ def test_a_suite_runs_and_its_peers_agree(suite):
 
 def test_a_peer_with_another_answer_is_refused():
     runners = {"ours": Runner(float, float), "theirs": Runner(lambda k: k + 0.01, float)}
-    with pytest.raises(ValueError, match="theirs is 1.0e-02 from"):
+    with pytest.raises(ValueError, match=r"theirs is 1\.0e-02 from"):
         race("test", runners, range(5), 0)

@@ -3,6 +3,8 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from importlib import import_module
 
 from arrival_mhe.benchmarks.plant import Plant
 from arrival_mhe.benchmarks.plants.linear import LAWS, leak, rao, second_order
@@ -11,7 +13,16 @@ from arrival_mhe.filters.checks import one_of
 
 __all__ = ["LAWS", "PLANTS", "VARIETY", "make_plant"]
 
+
+def _nonlinear(name: str) -> Plant:
+    """These need CasADi, so they load when they are asked for."""
+    module = import_module(f"{__name__}.{'column' if name == 'column' else 'nonlinear'}")
+    return getattr(module, name.replace("-", "_"))()  # type: ignore[no-any-return]
+
+
 PLANTS: dict[str, Callable[..., Plant]] = {"rao": rao, "leak": leak, "second-order": second_order, **VARIETY}
+NONLINEAR = ("gas", "batch", "cstr", "flash", "column", "carleman-cstr")
+PLANTS |= {name: partial(_nonlinear, name) for name in NONLINEAR}
 
 
 def make_plant(name: str, law: str | None = None) -> Plant:

@@ -2,6 +2,7 @@
 
 import platform
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from arrival_mhe.arrival import Updater, make_updater, updater_names
-from arrival_mhe.benchmarks.plant import Log, Subject
+from arrival_mhe.benchmarks.faults import FAULTS, Fault
+from arrival_mhe.benchmarks.plant import Log, Plant, Subject
 from arrival_mhe.benchmarks.plants import make_plant
 from arrival_mhe.benchmarks.study import tuning
 from arrival_mhe.benchmarks.study.baselines import baselines
@@ -32,6 +34,7 @@ def horizon_study(
     trials: int = 40,
     *,
     law: str | None = None,
+    faults: Sequence[str | Fault] = (),
     seed: int = 0,
     options: Mapping[str, Any] | None = None,
     divergence: float = 10.0,
@@ -49,6 +52,7 @@ def horizon_study(
         updaters: names or objects, or a mapping from your labels to them. By default, all registered names
             but `ukf` and `enkf` on a linear model, where they only repeat `ekf`.
         law: the true noise law of `rao` or `leak`.
+        faults: "spikes", "stuck" or "drift", or objects of those classes, to add to the plant's sensors.
         seed: that of the first trial; the others follow it.
         options: further options of `MHE`, such as {"estimate": "mean"}.
         divergence: a trial has diverged if it fails, or its last quarter's RMSE is this many times the FIE's.
@@ -56,7 +60,7 @@ def horizon_study(
         executor: any `concurrent.futures` executor or Dask client. By default, `workers` processes or all cores.
         out: a folder for the tables and plots. A study that was interrupted resumes from it.
     """
-    subject = _subject(plant, law)
+    subject = _with_faults(_subject(plant, law), faults)
     lengths = sorted({checks.whole(N, "each horizon") for N in np.atleast_1d(np.array(horizons, object))})
     named = {name: dict.fromkeys(lengths, updater) for name, updater in _named(updaters, subject).items()}
     if not named or not lengths:
@@ -106,6 +110,17 @@ def _subject(plant: str | Subject, law: str | None) -> Subject:
     if law is not None:
         raise ValueError("law is for a built-in plant; give your own Plant a noise sampler")
     return plant
+
+
+def _with_faults(subject: Subject, faults: Any) -> Subject:
+    given = [faults] if isinstance(faults, str | Fault) else faults
+    added = [f if isinstance(f, Fault) else FAULTS[checks.one_of(f, FAULTS, "fault")]() for f in given]
+    if not added:
+        return subject
+    if not isinstance(subject, Plant):
+        raise ValueError("faults are added to a simulated plant; a log has its own")
+    name = ", ".join([subject.name, *(type(fault).__name__.lower() for fault in added)])
+    return replace(subject, faults=[*subject.faults, *added], name=name)
 
 
 def _named(updaters: Any, subject: Subject) -> dict[str, Updater]:

@@ -44,7 +44,11 @@ class Job(NamedTuple):
     def reference(self, seed: int) -> tuple[Trial, Track]:
         """A trial, and the full-information estimator's optimum along it."""
         subject, trial = self.subject, self.subject.trial(seed)
-        mhe = subject.estimator("smoother", subject.reference_horizon, **self.options | {"estimate": "mode"})
+        mhe = subject.estimator(
+            "smoother",
+            subject.reference_horizon,
+            **self.options | {"estimate": "mode", "advanced_step": False},
+        )
         track = follow(mhe, trial)
         if track.failure:
             raise ValueError(f"the full-information estimator fails on trial {seed}: {track.failure}")
@@ -79,6 +83,8 @@ def follow(estimator: MHE | Filter, trial: Trial) -> Track:
     try:
         with np.errstate(all="ignore"):
             for k, y in enumerate(Y):
+                if k and isinstance(estimator, MHE) and estimator.advanced_step:
+                    estimator.prepare()
                 u, began = U[k] if model.nu else None, time.perf_counter()
                 if isinstance(estimator, MHE):
                     result = estimator.step(y, u, t=None if times is None else times[k])

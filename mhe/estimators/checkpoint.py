@@ -21,10 +21,12 @@ class Identity(NamedTuple):
     numbers: dict[str, list[Any]]  # compared up to rounding, since another machine may restore
 
 
-def write(path: PathLike, identity: Identity, state: State, clock: tuple[float, float | None]) -> None:
+def write(
+    path: PathLike, identity: Identity, state: State, clock: tuple[float, float | None], prepared: bool
+) -> None:
     first = max(state.start - 1, 0)
     header = {"format": FORMAT, "settings": identity.settings, "samples": state.samples, "clock": clock}
-    header["start"] = state.start - first
+    header |= {"start": state.start - first, "prepared": prepared}
     arrays: dict[str, Any] = {"prior/mean": state.prior.mean, "prior/root": state.prior.root}
     arrays |= {f"memory/{name}": value for name, value in state.prior.memory.items()}
     arrays |= {f"tape/{name}": column[first : state.stop] for name, column in vars(state.tape).items()}
@@ -53,7 +55,7 @@ def write(path: PathLike, identity: Identity, state: State, clock: tuple[float, 
         np.savez(file, digest=_digest(arrays), **arrays)
 
 
-def read(path: PathLike, identity: Identity) -> tuple[State, tuple[float, float | None]]:
+def read(path: PathLike, identity: Identity) -> tuple[State, tuple[float, float | None], bool]:
     arrays, header = _opened(path)
 
     def group(name: str) -> dict[str, Any]:
@@ -80,7 +82,7 @@ def read(path: PathLike, identity: Identity) -> tuple[State, tuple[float, float 
     prior = Prior.from_root(**group("prior"), memory=group("memory"))
     extent = header["start"], len(tape.y), header["samples"]
     state = State(tape, *extent, prior, qp, solution, *(rest.get(name) for name in State._fields[7:]))  # type: ignore[arg-type]
-    return state, tuple(header["clock"])
+    return state, tuple(header["clock"]), header["prepared"]
 
 
 def _opened(path: PathLike) -> tuple[dict[str, Any], dict[str, Any]]:

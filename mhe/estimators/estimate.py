@@ -23,13 +23,18 @@ class Estimate:
         return f"Estimate(x={self.x.tolist()}, status={self.status!r})"
 
     @property
+    def _latest(self) -> State:
+        """The solve that gave x."""
+        return self._state
+
+    @property
     def status(self) -> str:
         """One of "optimal", "relaxed" (bounds were softened), "inaccurate" and "iteration-limit"."""
-        return self._state.solution.status
+        return self._latest.solution.status
 
     @property
     def iterations(self) -> int:
-        return self._state.solution.iterations
+        return self._latest.solution.iterations
 
     @property
     def P(self) -> Array:
@@ -52,7 +57,20 @@ class Estimate:
     @property
     def z(self) -> Array:
         """The algebraic states of a DAE model."""
-        return self._staging.algebraic(self._state)[-1]  # type: ignore[no-any-return]
+        return self._staging.algebraic(self._latest)[-1]  # type: ignore[no-any-return]
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The estimated parameters, which are among the states."""
+        model = self._staging.model
+        return {
+            name: float(self.x[model.state_names.index(name)]) for name in getattr(model, "estimated", ())
+        }
+
+    @property
+    def weights(self) -> Array:
+        """What the loss leaves of each channel's weight in this sample: 1 to 0, or NaN if it was not measured."""
+        return self._staging.weights(self._latest)[-1]  # type: ignore[no-any-return]
 
     @property
     def predicted(self) -> Array:

@@ -42,7 +42,7 @@ class ExplicitMHE(MHE):
                 "ExplicitMHE needs a LinearModel, whose matrices may vary; use MHE for other models"
             )
         super().__init__(model, horizon, x0, arrival="fixed", x_bounds=x_bounds)
-        self._solver = _ClosedForm(checks.positive(alpha, "alpha", or_zero=True), on_infeasible)
+        self._loop.solver = _ClosedForm(checks.positive(alpha, "alpha", or_zero=True), on_infeasible)
 
 
 class _ClosedForm(WindowSolver):

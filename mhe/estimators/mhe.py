@@ -1,35 +1,37 @@
-"""The moving horizon estimator: the one window loop."""
+"""The moving horizon estimator, as users meet it."""
 
 import copy
 import math
 import numbers
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import astuple, is_dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from arrival_mhe.arrival import Prior, Updater, make_updater
-from arrival_mhe.arrival.window import next_prior
 from arrival_mhe.constraints import Inequality, gather_rows
-from arrival_mhe.estimators import checkpoint, clock
+from arrival_mhe.estimators import checkpoint, clock, records
+from arrival_mhe.estimators.advanced import Ahead
 from arrival_mhe.estimators.estimate import Estimate
-from arrival_mhe.estimators.frames import Record, as_record
-from arrival_mhe.estimators.mean import posterior_mean
+from arrival_mhe.estimators.frames import as_record
+from arrival_mhe.estimators.loop import WindowLoop
 from arrival_mhe.estimators.run import Run
 from arrival_mhe.estimators.solving import WindowSolver
-from arrival_mhe.estimators.staging import build
-from arrival_mhe.estimators.tape import State, Tape
+from arrival_mhe.estimators.tape import State
 from arrival_mhe.files.output import PathLike
 from arrival_mhe.filters import checks
 from arrival_mhe.filters.compiled import Array
+from arrival_mhe.losses import make_loss
 from arrival_mhe.models.base import Model
 from arrival_mhe.options import names_mistyped_options
-from arrival_mhe.progress import track
-from arrival_mhe.qp import Solution, Solver, SolverError
+from arrival_mhe.qp import Solver, SolverError
+
+if TYPE_CHECKING:
+    from arrival_mhe.losses import Loss
 
 MAX_HORIZON = 1_000_000
-MAX_WINDOW_BYTES = 32e9
 _FLOAT = np.dtype(float)
 
 
@@ -45,9 +47,12 @@ class MHE:
         x_bounds, w_bounds, v_bounds, z_bounds: (lower, upper), each None, a scalar or a vector.
         inequalities: general linear constraints, as `Inequality` objects.
         convex_constraints: a function (x, w, v) that returns CVXPY constraints on the window.
-        solver: "auto", "riccati", "osqp" or "cvxpy".
+        solver: "auto", "riccati", "osqp" or "cvxpy"; for a nonlinear model also "ipopt".
         on_infeasible: "raise", or "relax" to soften the bounds and say so in the status.
         estimate: "mode" reports the optimum. "mean" reports the posterior mean, which bounds do not bias.
+        loss: `Huber`, `Fair` or `Hampel`, in place of the squares of v.
+        advanced_step: lets `prepare` do the solve between samples.
+        max_iterations, tolerance: of a nonlinear model's SQP. The tolerance is in standard deviations.
 
     A call that raises leaves the estimator as it was.
     """
@@ -70,27 +75,38 @@ class MHE:
         solver: str | Solver = "auto",
         on_infeasible: str = "raise",
         estimate: str = "mode",
+        loss: "Loss | str | None" = None,
+        advanced_step: bool = False,
+        max_iterations: int = 100,
+        tolerance: float = 1e-6,
     ) -> None:
         if not isinstance(model, Model):
             raise TypeError(
                 f"model must be one of ours; got {type(model).__name__}. See LinearModel.from_system"
             )
-        self._model = model
+        self._model, self._advanced = model, checks.flag(advanced_step, "advanced_step")
         self._horizon = None if horizon is None else checks.whole(horizon, "horizon", most=MAX_HORIZON)
-        self._longest = math.inf if self._horizon is None else self._horizon
-        self._updater = make_updater(arrival)
         self._first_prior = Prior.from_root(*model.initial_belief(x0, P0))
-        self._x_bounds = model.state_bounds(x_bounds)
         rows = gather_rows(model, x_bounds, w_bounds, v_bounds, z_bounds, inequalities)
-        self._staging = model.staging(rows)
-        self._solver = WindowSolver(solver, on_infeasible, convex_constraints)
-        self._reports_mean = checks.one_of(estimate, ("mode", "mean"), "estimate") == "mean"
-        if self._reports_mean and convex_constraints is not None:
-            raise ValueError("estimate='mean' knows only linear constraints; leave out convex_constraints")
-        self._check_memory((self._horizon or 0) + 1, "horizon")
-        self._nx, self._y_shape = model.nx, (model.ny,)
-        self._no_input = np.zeros(model.nu)
-        self._unstated = None if model.nu else self._no_input
+        robust = None if loss is None else make_loss(loss, model.ny)
+        windows = WindowSolver(solver, on_infeasible, convex_constraints, robust, max_iterations, tolerance)
+        reports_mean = checks.one_of(estimate, ("mode", "mean"), "estimate") == "mean"
+        _refuse_together(
+            {
+                "estimate='mean'": reports_mean,
+                "convex_constraints": convex_constraints,
+                "advanced_step": self._advanced,
+            },
+            {"solver='ipopt'": solver == "ipopt", "loss": robust},
+            {"loss": robust, "a bound on v": rows.E[:, -model.ny :].any()},
+        )
+        self._staging = model.staging(rows, solver == "ipopt")
+        self._staging.use_loss(robust)
+        self._loop = WindowLoop(self._staging, windows, make_updater(arrival), self._horizon, reports_mean)
+        self._corrector = WindowSolver("riccati", "raise", None, robust, tolerance=tolerance)
+        self._nx, self._y_shape, self._u_shape = model.nx, (model.ny,), (model.nu,)
+        self._unstated = None if model.nu else np.zeros(0)
+        self._tries_inputs = self._staging.tries_inputs and model.nu > 0
         self.reset()
 
     @property
@@ -103,7 +119,11 @@ class MHE:
 
     @property
     def arrival(self) -> Updater:
-        return self._updater
+        return self._loop.updater
+
+    @property
+    def advanced_step(self) -> bool:
+        return self._advanced
 
     @property
     def samples(self) -> int:
@@ -111,15 +131,15 @@ class MHE:
         return self._state.samples
 
     def __repr__(self) -> str:
-        return f"MHE({self._model!r}, horizon={self._horizon}, arrival={self._updater!r})"
+        return f"{type(self).__name__}({self._model!r}, horizon={self._horizon}, arrival={self.arrival!r})"
 
-    def __copy__(self) -> "MHE":
+    def __copy__(self) -> Self:
         return copy.deepcopy(self)  # two estimators must not write to one tape
 
     def reset(self) -> None:
         """Forget all samples."""
-        self._state = self._start()
-        self._time = math.nan
+        self._state, self._time = self._loop.start(self._first_prior), math.nan
+        self._ahead: Ahead | None = None
         self.period = self._model.dt  # of the samples; `run` measures it if the model has no dt
 
     def step(self, y: Any, u: Any = None, *, t: float | None = None) -> Estimate:
@@ -132,11 +152,19 @@ class MHE:
         if not (quick and math.inf not in map(abs, y.tolist())):
             y = checks.measurement(y, self._model.ny)
         u = self._unstated if u is None else self._input(u)
+        time = (
+            math.nan
+            if t is None
+            else float(t if isinstance(t, float) and math.isfinite(t) else checks.vector(t, 1, "t")[0])
+        )
+        if self._ahead is not None and (corrected := self._corrected(self._ahead, y, u, time)):
+            return corrected
         if t is None:
-            state, time = self._advance(self._state, y, u, 0.0), math.nan
+            state = self._loop.advance(self._state, y, u, 0.0)
         else:
-            time = float(t if isinstance(t, float) and math.isfinite(t) else checks.vector(t, 1, "t")[0])
-            state = self._advance_to(time, y, u)
+            state = self._loop.advance_to(self._state, self._time, time, self.period, y, u)
+        if self._tries_inputs and u is not None:
+            self._staging.try_input(state, u)
         self._state, self._time = state, time
         return Estimate(state[7][-1, : self._nx].copy(), state, self._staging)
 
@@ -144,14 +172,58 @@ class MHE:
         """Give the input u[k] that is held from the last sample to the next."""
         if not self._state.samples:
             raise ValueError("apply(u) follows step(y): x0 already describes the state at the first sample")
-        self._state = self._state._replace(u=self._input(u))
+        u = self._input(u)
+        if self._tries_inputs:
+            self._staging.try_input(self._state, u)
+        if self._ahead and not self._ahead.sample and not np.array_equal(u, self._state.u):  # type: ignore[arg-type]
+            self._ahead = None
+        self._state = self._state._replace(u=u)
+
+    def prepare(self, u: Any = None) -> Array:
+        """Between samples, do the next one's solve. `u` is as for `apply`. Return the predicted state."""
+        if not self._advanced:
+            raise ValueError("prepare needs an estimator made with advanced_step=True")
+        if not self._state.samples:
+            return self._first_prior.mean.copy()
+        if u is not None:
+            self.apply(u)
+        self._ahead = Ahead(self._loop, self._corrector, self._settled())
+        return self._ahead.state.reported[-1, : self._nx].copy()
+
+    def _corrected(self, ahead: Ahead, y: Array, u: Array | None, time: float) -> Estimate | None:
+        """The advanced step, if this is the sample that was prepared for. Otherwise make way for a full one."""
+        on_time = math.isnan(time) or (
+            time != self._time
+            and clock.split_interval(self._model, self.period, self._time, time) == (1, 0.0)
+        )
+        if on_time and ahead.sample is None:
+            with suppress(SolverError):  # the full window has more freedom
+                estimate = ahead.correct(y, u)
+                ahead.state.tape.t[ahead.state.stop - 1] = self._time = time
+                self._state = State(*ahead.state[:8], u)
+                return estimate
+        self._settled()
+        return None
+
+    def _settled(self) -> State:
+        """The state, with any full solve that an advanced step has put off."""
+        ahead, self._ahead = self._ahead, None
+        if ahead is not None and ahead.sample is not None:
+            try:
+                self._state = ahead.settled()._replace(u=self._state.u)
+            except SolverError as error:
+                error.add_note(
+                    "This was the last sample's full solve, so that sample now counts as not measured."
+                )
+                raise
+        return self._state
 
     def amend(self, y: Any, age: int | None = None, *, t: float | None = None) -> Estimate:
         """Add a measurement that arrived late, taken `age` samples ago or at time `t`.
 
         Return the current estimate, as it would be had the measurement come on time.
         """
-        state = self._state
+        state = self._settled()
         if (age is None) == (t is None):
             raise ValueError("amend needs either age, in samples, or the time t")
         if t is not None:
@@ -161,7 +233,9 @@ class MHE:
                     f"no sample in the window has the time {t}; one that is too old needs a longer horizon"
                 )
             age = int(np.nanargmin(offsets))
-        self._state = self._amended(checks.measurement(y, self._model.ny), checks.whole(age, "age"))
+        self._state = self._loop.amended(
+            state, checks.measurement(y, self._model.ny), checks.whole(age, "age")
+        )
         return Estimate(self._state.reported[-1, : self._nx].copy(), self._state, self._staging)
 
     def run(
@@ -177,181 +251,63 @@ class MHE:
         """Call `step` for each row of Y (T, ny) and U (T, nu), which may be DataFrames.
 
         `t` gives the samples' times, and defaults to a DataFrame's index where that tells time.
-        Timestamps count in `time_unit`. If a step fails, the error's `run` holds the rows before it.
+        Timestamps count in `time_unit`. With `advanced_step`, `prepare` is called between the rows.
+        If a step fails, the error's `run` holds the rows before it.
         """
         record = as_record(self._model, Y, U, t, time_unit)
         if record.t is not None and self.period is None:
             self.period = clock.usual_interval(np.append(self._time, record.t))
-        run, before = self._new_run(record, covariance), self._state.samples
-        for k in track(range(len(run)), "Estimating", progress):
-            try:
-                time = None if record.t is None else record.t[k]
-                estimate = self.step(record.y[k], record.u[k] if self._model.nu else None, t=time)
-                run.x[k], run.predicted[k], run.status[k] = estimate.x, estimate.predicted, estimate.status
-                if run.P is not None:
-                    run.P[k] = estimate.P
-                if run.algebraic_names:
-                    run.z[k] = estimate.z
-            except (SolverError, ValueError, KeyboardInterrupt) as error:
-                error.add_note(f"This happened at row {k} of the record.")
-                vars(error)["run"] = run.rows(slice(k))
-                raise
-        if record.t is not None:
-            clock.warn_of_gaps(
-                self._model, record.t, max(self._state.samples - before - len(np.unique(record.t)), 0)
-            )
-        return run
+        return records.step_through(self, self._staging, record, covariance, progress)
 
     def smooth(self, Y: Any, U: Any = None, *, t: Any = None, time_unit: str | None = None) -> Run:
         """Estimate every state from the whole record and x0, P0, in one solve. The estimator is not changed."""
         record = as_record(self._model, Y, U, t, time_unit)
-        run = self._new_run(record, covariance=False)
-        if len(run):
-            state, rows = self._solve_record(record)
-            x, _, v = state.qp.split(state.reported[rows])
-            run.x[:], run.z[:], run.predicted[:] = x, self._staging.algebraic(state)[rows], record.y - v
-            run.status = [state.solution.status] * len(run)
-        return run
+        if not len(record.y):
+            return records.empty_run(self._staging, record, covariance=False)
+        samples = clock.regular_samples(self._model, record.y, record.u, record.t)
+        return records.smoothed_run(
+            self._staging, record, self._loop.solve_record(self._first_prior, samples), samples.rows
+        )
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint. An existing file is replaced only once the new one is complete."""
-        checkpoint.write(path, self._identity(), self._state, (self._time, self.period))
+        state = self._settled() if self._ahead and self._ahead.sample else self._state
+        checkpoint.write(path, self._identity(), state, (self._time, self.period), self._ahead is not None)
 
     def restore(self, path: PathLike) -> Self:
         """Go on from a checkpoint of an estimator that was made with the same arguments."""
-        self._state, (self._time, self.period) = checkpoint.read(path, self._identity())
+        self._state, (self._time, self.period), prepared = checkpoint.read(path, self._identity())
+        self._ahead = None
+        if prepared and self._advanced:
+            self.prepare()
         return self
 
     def _identity(self) -> checkpoint.Identity:
-        updater: Any = self._updater
-        rows = self._staging.rows
+        updater: Any = self.arrival
+        loop, rows = self._loop, self._staging.rows
         settings = {
             "horizon": self._horizon,
             "arrival": type(updater).__name__,
-            "objective": self._solver.describe(),
+            "objective": loop.solver.describe(),
         }
-        settings["estimate"] = "mean" if self._reports_mean else "mode"
-        fields: Any = astuple(updater) if is_dataclass(updater) else ()
+        settings["estimate"] = "mean" if loop.reports_mean else "mode"
+        fields = astuple(updater) if is_dataclass(updater) else ()  # type: ignore[arg-type]
         tuning = [value for value in fields if isinstance(value, numbers.Real)]
         parts = {"model": self._model.signature(), "bounds": [*rows[:3], *rows.algebraic], "tuning": [tuning]}
         return checkpoint.Identity(settings, parts)
 
-    def _start(self) -> State:
-        unsolved: Any = None
-        return State(self._staging.new_tape(), 0, 0, 0, self._first_prior, unsolved, unsolved, unsolved, None)
-
-    def _advance(self, state: State, y: Array, u: Array | None, dt: float) -> State:
-        """The window loop: append the sample, move the prior past the stage that leaves, and solve."""
-        state = self._append(state, y, u, dt)
-        tape, start, stop, samples, prior, _, solution, _, _, _ = state
-        shift = 0
-        if stop - start > self._longest:
-            prior, shift = next_prior(self._updater, prior, self._staging.departure(state)), 1
-        return self._fit(tape, start + shift, stop + 1, samples + 1, prior, solution, shift, u)
-
-    def _append(self, state: State, y: Array, u: Array | None, dt: float) -> State:
-        """Write a sample just past the window. Return the same state, on a new tape if that was full."""
-        if state.stop == len(state.tape.y):
-            state = state.compacted()
-        tape, _, stop, samples, _, _, _, _, held, _ = state
-        if samples:
-            if held is None:
-                raise ValueError(
-                    "the last sample's input is missing; pass u to step, or call apply(u) after it"
-                )
-            self._staging.link(tape, stop - 1, samples - 1, held, dt)
-        if u is None:
-            if self._model.feeds_through:
-                raise ValueError("y depends on u in this model, so step needs the input too: step(y, u)")
-            u = self._no_input if held is None else held
-        self._staging.record(tape, stop, samples, y, u)
-        tape.t[stop] = math.nan
-        return state
-
-    def _fit(
-        self, tape: Tape, start: int, stop: int, samples: int, prior: Prior, guess: Solution | None, shift: int,
-        u: Array | None,
-    ) -> State:  # fmt: skip
-        qp, solution = self._staging.fit(self._solver.solve, prior, tape, start, stop, guess, shift)
-        reported, sites = solution.z, None
-        if self._reports_mean:
-            reported, solution, sites = posterior_mean(qp, solution)
-        tape.filtered[stop - 1] = reported[-1, : self._nx]
-        return build(State, (tape, start, stop, samples, prior, qp, solution, reported, u, sites))  # type: ignore[no-any-return]
-
-    def _advance_to(self, time: float, y: Array, u: Array | None) -> State:
-        if time == self._time:
-            state = self._amended(y, 0)
-            return state if u is None else state._replace(u=u)
-        state = self._state
-        count, dt = clock.split_interval(self._model, self.period, self._time, time)
-        for left in range(count - 1, -1, -1):
-            state = (
-                self._advance(state, y * math.nan, state.u, dt) if left else self._advance(state, y, u, dt)
-            )
-            state.tape.t[state.stop - 1] = time - (time - self._time) * left / count if left else time
-        return state
-
-    def _amended(self, y: Array, age: int) -> State:
-        state = self._state.compacted()
-        tape, start, stop, samples, prior, _, _, _, u, _ = state
-        row = stop - 1 - age
-        if row < start:
-            raise ValueError(
-                f"a measurement of age {age} is too old: the window holds {stop - start} samples. "
-                "Use a horizon at least as long as the longest delay"
-            )
-        self._staging.record(tape, row, samples - 1 - age, clock.merged(tape.y[row], y), tape.u[row])
-        # Updaters read the estimates reported since then, so those are made again too.
-        for end in range(row + 1, stop + 1):
-            state = self._fit(tape, start, end, samples - stop + end, prior, self._state.solution, 0, u)
-        return state
-
-    def _solve_record(self, record: Record) -> tuple[State, list[int]]:
-        """One window over the record, and the stage of each of its rows."""
-        samples = clock.regular_samples(self._model, record.y, record.u, record.t)
-        self._check_memory(len(samples.y), "the record")
-        state = self._start()
-        for k, (y, u, dt) in enumerate(zip(samples.y, samples.u, samples.dt, strict=True), 1):
-            state = self._append(state, y, u, dt)._replace(stop=k, samples=k, u=u)
-        return self._fit(
-            state.tape, 0, state.stop, state.samples, state.prior, None, 0, state.u
-        ), samples.rows
-
-    def _new_run(self, record: Record, covariance: bool) -> Run:
-        model, T = self._model, len(record.y)
-        return Run(
-            x=np.empty((T, model.nx)),
-            P=np.empty((T, model.nx, model.nx)) if covariance else None,
-            z=np.empty((T, len(model.algebraic_names))),
-            y=record.y,
-            predicted=np.empty_like(record.y),
-            status=[""] * T,
-            index=record.labels,
-            state_names=model.state_names,
-            algebraic_names=model.algebraic_names,
-            output_names=record.output_names,
-            x_bounds=self._x_bounds,
-        )
-
     def _input(self, u: Any) -> Array:
-        if (
-            type(u) is np.ndarray
-            and u.dtype is _FLOAT
-            and u.shape == self._no_input.shape
-            and math.isfinite(sum(u.tolist()))
-        ):
-            return u.copy()
+        quick = type(u) is np.ndarray and u.dtype is _FLOAT and u.shape == self._u_shape
+        if quick and math.isfinite(sum(u.tolist())):
+            return u.copy()  # type: ignore[no-any-return]
         if not self._model.nu and np.size(u):
-            raise ValueError("u was given, but the model has no inputs; leave it out, or give the model B")
+            raise ValueError(
+                "u was given, but the model has no inputs; leave it out, or give the model B or nu"
+            )
         return checks.vector(u, self._model.nu, "u")
 
-    def _check_memory(self, stages: int, name: str) -> None:
-        model = self._model
-        outputs = model.ny + len(self._staging.rows.E) + model.nx
-        needed = 8.0 * stages * outputs * (outputs + model.nx + model.nw + model.ny)
-        if needed > MAX_WINDOW_BYTES:
-            raise ValueError(
-                f"{name} is too long for this model: the window would take {needed / 1e9:.0f} GB, "
-                f"above the limit of {MAX_WINDOW_BYTES / 1e9:.0f} GB; shorten it"
-            )
+
+def _refuse_together(*groups: dict[str, Any]) -> None:
+    for group in groups:
+        if len(chosen := [name for name, used in group.items() if used]) > 1:
+            raise ValueError(f"{chosen[0]} does not work together with {chosen[1]}; leave out one of them")

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_PER_SAMPLE = ("x", "P", "z", "y", "predicted", "status", "index")
+_PER_SAMPLE = ("x", "P", "z", "y", "predicted", "weights", "status", "index")
 
 
 @dataclass(repr=False)
@@ -23,6 +23,7 @@ class Run:
     z: Array  # algebraic states
     y: Array  # as measured
     predicted: Array  # y from the estimate one sample earlier; after `smooth`, the fitted y
+    weights: Array | None  # those of a robust loss
     status: list[str]
     index: Any  # the DataFrame's index, or the times, or None
     state_names: tuple[str, ...]
@@ -55,7 +56,7 @@ class Run:
         return float(np.sqrt(np.mean(errors[measured] ** 2))) if measured.any() else np.nan
 
     def to_frame(self, details: bool = False) -> "pd.DataFrame":
-        """A column for each state. `details` adds standard deviations, predictions and the status."""
+        """A column for each state. `details` adds standard deviations, predictions, weights and the status."""
         import pandas as pd
 
         blocks, names = [self.x, self.z], [*self.state_names, *self.algebraic_names]
@@ -63,6 +64,7 @@ class Run:
             for block, columns, suffix in [
                 (None if self.P is None else self.std, self.state_names, "std"),
                 (self.predicted, self.output_names, "predicted"),
+                (self.weights, self.output_names, "weight"),
             ]:
                 if block is not None:
                     blocks.append(block)

@@ -1,19 +1,33 @@
-"""From the estimator's options to the function that solves one QP."""
+"""From the estimator's options to the methods that solve one window."""
 
 from collections.abc import Callable
 from typing import Any
 
-from arrival_mhe.filters.checks import one_of
+import numpy as np
+
+from arrival_mhe.estimators.descent import Linearise, descend
+from arrival_mhe.filters import checks
+from arrival_mhe.filters.compiled import Array
+from arrival_mhe.filters.kalman import stage
+from arrival_mhe.losses import Loss, Reweighting
 from arrival_mhe.qp import SOLVERS, InfeasibleError, Solution, Solver, StagedQP, make_solver
+
+_REWEIGHTINGS = 200
 
 
 class WindowSolver:
-    """The chosen solver, and what to do when a window is infeasible."""
+    """The chosen QP solver, the loss, and what to do when a window is infeasible."""
 
     def __init__(
-        self, solver: str | Solver, on_infeasible: str, convex_constraints: Callable[..., Any] | None = None
+        self,
+        solver: str | Solver,
+        on_infeasible: str,
+        convex_constraints: Callable[..., Any] | None = None,
+        loss: Loss | None = None,
+        max_iterations: int = 100,
+        tolerance: float = 1e-6,
     ) -> None:
-        self._relax = one_of(on_infeasible, ("raise", "relax"), "on_infeasible") == "relax"
+        self._relax = checks.one_of(on_infeasible, ("raise", "relax"), "on_infeasible") == "relax"
         if convex_constraints is not None:
             if solver not in ("auto", "cvxpy") or not callable(convex_constraints):
                 raise ValueError(
@@ -21,23 +35,91 @@ class WindowSolver:
                 )
             solver = make_solver("cvxpy", constraints=convex_constraints)
         if isinstance(solver, str) or not hasattr(solver, "solve"):
-            name = one_of(solver, ("auto", *SOLVERS), "solver")
-            solver = make_solver("riccati" if name == "auto" else name)
-        self.solver = solver
+            name = checks.one_of(solver, ("auto", *SOLVERS, "ipopt"), "solver")
+            solver = make_solver(name if name in SOLVERS else "riccati")
+        self.solver, self.loss = solver, loss
+        self._limit = checks.whole(max_iterations, "max_iterations", 1)
+        self._tolerance = checks.positive(tolerance, "tolerance")
 
     def describe(self) -> str:
         """What a checkpoint must have in common with this, beyond the QP."""
-        return "least squares"
+        return "least squares" if self.loss is None else repr(self.loss)
 
     def solve(self, qp: StagedQP, guess: Solution | None, shift: int) -> tuple[StagedQP, Solution]:
+        """A linear window. The QP comes back as it was solved: softened, or with the robust weights."""
+        if self.loss is not None:
+            start, robust = _carried_on(qp, guess, shift), Reweighting(self.loss)
+            return descend(
+                lambda z: qp,
+                self._quadratic,
+                start,
+                qp,
+                guess,
+                shift,
+                robust,
+                _REWEIGHTINGS,
+                self._tolerance / 10,
+            )
+        return self._quadratic(qp, guess, shift)
+
+    def solve_nonlinear(
+        self, linearise: Linearise, z: Array, qp: StagedQP, guess: Solution | None, shift: int
+    ) -> tuple[StagedQP, Solution]:
+        """From the trajectory z, at which the model is `qp`."""
+        if self._limit == 1:
+            qp, solution = self.solve(qp, guess, shift)
+            return qp, solution._replace(
+                status="iteration-limit"
+            ) if solution.status == "optimal" else solution
+        softness: list[Array] = []
+
+        def lenient(qp: StagedQP, guess: Solution | None, shift: int) -> tuple[StagedQP, Solution]:
+            """A tangent far from the solution can be infeasible although the window is not."""
+            try:
+                return qp, self.solver.solve(qp, guess, shift)
+            except InfeasibleError:
+                softness[:] = softness or [_softened(qp).softness]
+                return self._relaxed(qp._replace(softness=softness[0]), guess, shift)
+
+        robust = None if self.loss is None else Reweighting(self.loss)
+        solved, solution = descend(
+            linearise, lenient, z, qp, guess, shift, robust, self._limit, self._tolerance
+        )
+        if softness and solved.softness is softness[0]:
+            self._allow_relaxing()
+            solution = solution._replace(status="relaxed")
+        return solved, solution
+
+    def _quadratic(self, qp: StagedQP, guess: Solution | None, shift: int) -> tuple[StagedQP, Solution]:
         try:
             return qp, self.solver.solve(qp, guess, shift)
-        except InfeasibleError as error:
-            if not self._relax:
-                raise InfeasibleError(
-                    f"{error}. Widen the bounds or the noise covariances, or pass on_infeasible='relax'"
-                ) from None
-        from arrival_mhe.qp.feasibility import softened
+        except InfeasibleError:
+            self._allow_relaxing()
+        return self._relaxed(_softened(qp), guess, shift)
 
-        soft = softened(qp)
+    def _relaxed(self, soft: StagedQP, guess: Solution | None, shift: int) -> tuple[StagedQP, Solution]:
         return soft, self.solver.solve(soft, guess, shift)._replace(status="relaxed")
+
+    def _allow_relaxing(self) -> None:
+        if not self._relax:
+            raise InfeasibleError(
+                "no trajectory satisfies the model, the measurements and the constraints. "
+                "Widen the bounds or the noise covariances, or pass on_infeasible='relax'"
+            ) from None
+
+
+def _softened(qp: StagedQP) -> StagedQP:
+    from arrival_mhe.qp.feasibility import softened  # scipy.optimize is slow to import
+
+    return softened(qp)
+
+
+def _carried_on(qp: StagedQP, guess: Solution | None, shift: int) -> Array:
+    """The last solution with the next state predicted, or the prior's mean throughout."""
+    T, nx, nw, ny, _ = qp.sizes
+    z, kept = np.zeros((T, nx + nw + ny)), 0 if guess is None else min(len(guess.z) - shift, T)
+    z[:, :nx] = qp.mean
+    if guess is not None and kept:
+        z[:kept] = guess.z[shift : shift + kept]
+        z[kept:, :nx] = stage(qp.A, kept - 1) @ z[kept - 1, :nx] + stage(qp.b, kept - 1)
+    return z

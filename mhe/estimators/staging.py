@@ -1,32 +1,35 @@
 """How a model's samples become the stages of the QP."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from arrival_mhe.arrival import Prior, Window
 from arrival_mhe.constraints import Rows
+from arrival_mhe.estimators.solving import WindowSolver
 from arrival_mhe.estimators.tape import State, Tape
 from arrival_mhe.filters.compiled import Array
 from arrival_mhe.filters.maps import NoisyMap
+from arrival_mhe.losses import Loss
 from arrival_mhe.models.base import Model
 from arrival_mhe.qp import Solution, StagedQP
 
 if TYPE_CHECKING:
     from arrival_mhe.models.linear import LinearModel
 
-# Solves one QP from a guess and a shift. It returns the QP too, which a robust loss reweights.
-Solve = Callable[[StagedQP, Solution | None, int], tuple[StagedQP, Solution]]
 build: Any = tuple.__new__  # builds a named tuple without a call in Python, on the per-sample path
 
 
 class Staging(ABC):
     """The part of the window loop that depends on the kind of model."""
 
+    tries_inputs = False  # whether an input can make the model fail
+    loss: Loss | None = None
+
     def __init__(self, model: Model, rows: Rows) -> None:
         self.model, self.rows = model, rows
+        self.usual_input = np.zeros(model.nu)
         self.shapes: dict[str, tuple[int, ...]] = {
             "y": (model.ny,),
             "filtered": (model.nx,),
@@ -49,7 +52,7 @@ class Staging(ABC):
     @abstractmethod
     def fit(
         self,
-        solve: Solve,
+        solver: WindowSolver,
         prior: Prior,
         tape: Tape,
         start: int,
@@ -76,8 +79,36 @@ class Staging(ABC):
         k = state.samples - state.stop + row
         return self.model.transition(k, state.tape.drive[row], float(state.tape.dt[row]) or None)
 
-    def sensor(self, state: State, row: int) -> NoisyMap:
-        return self.model.sensor(state.samples - state.stop + row, state.tape.u[row])
+    def sensor(self, state: State, row: int, u: Array | None = None) -> NoisyMap:
+        return self.model.sensor(state.samples - state.stop + row, state.tape.u[row] if u is None else u)
+
+    def try_input(self, state: State, u: Array) -> None:
+        """Raise if the model cannot go on from the estimate with this input."""
+        raise NotImplementedError
+
+    def use_loss(self, loss: Loss | None) -> None:
+        root = self.model.R_root
+        if loss is not None and np.count_nonzero(root) > root.size // self.model.ny:
+            raise ValueError(
+                "a robust loss weighs each channel alone, so R must be diagonal; decorrelate the sensors"
+            )
+        self.loss = loss
+
+    def sensor_roots(self, state: State) -> Array:
+        """The model's R_root over the window, without robust weights."""
+        root = self.model.R_root
+        return root[None] if root.ndim == 2 else state.tape.R_root[state.start : state.stop]
+
+    def errors(self, state: State) -> Array:
+        """|v|/σ over the window, NaN where nothing was measured."""
+        errors = np.abs(state.solution.z[:, -self.model.ny :]) / np.linalg.norm(
+            self.sensor_roots(state), axis=1
+        )
+        return np.where(np.isnan(state.tape.y[state.start : state.stop]), np.nan, errors)
+
+    def weights(self, state: State) -> Array:
+        errors = self.errors(state)
+        return 0.0 * errors + 1.0 if self.loss is None else self.loss.weight(errors)
 
     def algebraic(self, state: State) -> Array:
         """The algebraic states over the window."""
@@ -125,7 +156,7 @@ class LinearStaging(Staging):
 
     def fit(
         self,
-        solve: Solve,
+        solver: WindowSolver,
         prior: Prior,
         tape: Tape,
         start: int,
@@ -138,4 +169,4 @@ class LinearStaging(Staging):
         fields[8] = (tape.net if self._offset else tape.y)[start:stop]
         for i, name in self._varying:
             fields[i] = getattr(tape, name)[start:stop]
-        return solve(build(StagedQP, fields), guess, shift)
+        return solver.solve(build(StagedQP, fields), guess, shift)

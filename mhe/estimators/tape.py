@@ -24,6 +24,8 @@ class Tape:
     dt: Array  # the time until then, or 0 for the model's own
     t: Array
     filtered: Array
+    algebraic: Array  # a DAE's z, as the guess for Newton's method
+    rejections: Array  # of each channel in a row, under Hampel's loss
     # A linear model's stages, where they differ from sample to sample.
     net: Array  # y less its offset
     b: Array

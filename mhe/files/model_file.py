@@ -1,10 +1,14 @@
 """Model files: a model, an estimator's options and a log's columns."""
 
 import dataclasses
+import difflib
 import inspect
 import math
+import sys
 import tomllib
+import traceback
 from collections.abc import Iterable, Sequence
+from contextlib import redirect_stdout
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -48,7 +52,7 @@ class ModelFile:
 
 
 def read_model(path: PathLike) -> ModelFile:
-    """Read a TOML model file, or one of the shipped examples by its name."""
+    """Read a TOML model file, run a Python one, or take one of the shipped examples by its name."""
     file = Path(path)
     if not file.is_file() and str(path) in EXAMPLES:
         file = EXAMPLES[str(path)]
@@ -61,7 +65,7 @@ def read_model(path: PathLike) -> ModelFile:
             raise ValueError(
                 f"a model file is at most {MAX_BYTES / 1e6:g} MB; are the model and the log swapped?"
             )
-        described = _describe(_load_toml(file))
+        described = _describe(_load_python(file) if file.suffix.lower() == ".py" else _load_toml(file))
         described.estimator()
     except (ValueError, TypeError) as error:
         raise ValueError(f"{path}: {error}") from None
@@ -75,12 +79,37 @@ def _load_toml(file: Path) -> dict[str, Any]:
         raise ValueError(f"not valid TOML: {error}. `arrival-mhe example nile` prints a model file") from None
 
 
+def _load_python(file: Path) -> dict[str, Any]:
+    """The file is run, and defines `model` and, as dicts, `estimator` and `columns`."""
+    scope: dict[str, Any] = {"__name__": "model_file", "__file__": str(file)}
+    sys.path.insert(0, str(file.parent))
+    try:
+        with redirect_stdout(sys.stderr):  # standard output is for the estimates
+            exec(compile(decoded(file.read_bytes()), str(file), "exec"), scope)
+    except Exception as error:
+        lines = [
+            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(file)
+        ]
+        raise ValueError(f"{f'line {lines[-1]}: ' if lines else ''}{type(error).__name__}: {error}") from None
+    finally:
+        sys.path.remove(str(file.parent))
+    if not isinstance(scope.get("model"), Model):
+        raise ValueError("it must define `model`, such as model = am.ODEModel(...)")
+    tables = ["estimator", "columns"]
+    for name in scope.keys() - tables:
+        if isinstance(scope[name], dict) and difflib.get_close_matches(name.lower(), tables, cutoff=0.85):
+            one_of(name, tables, "table")
+    return {name: scope[name] for name in ("model", *tables) if name in scope}
+
+
 def _describe(content: dict[str, Any]) -> ModelFile:
     # First, since a later format may have keys that this release does not know.
     if (version := whole(content.get("format", FORMAT), "format", 1)) != FORMAT:
         raise ValueError(f"it has format {version} and this release reads {FORMAT}; upgrade arrival-mhe")
     _table(content, "the file", ["model", "estimator", "columns", "format"])
-    model = _linear_model(content.get("model"))
+    model = (
+        content["model"] if isinstance(content.get("model"), Model) else _linear_model(content.get("model"))
+    )
     options = _table(content.get("estimator", {}), "[estimator]", list(inspect.signature(MHE).parameters)[1:])
     return ModelFile(model, _estimator_options(options), _columns(content.get("columns", {}), model))
 
@@ -94,10 +123,11 @@ def _table(table: Any, name: str, keys: Iterable[str]) -> dict[str, Any]:
 
 
 def _linear_model(table: Any) -> Model:
-    keys = _table(table, "[model]", inspect.signature(LinearModel).parameters)
+    keys = _table(table, "[model]", [*inspect.signature(LinearModel).parameters, "input_disturbance"])
     if missing := [name for name in "ACQR" if name not in keys]:
         raise ValueError(f"[model] needs {' and '.join(missing)}")
-    return LinearModel(**keys)
+    disturbance, model = keys.pop("input_disturbance", None), LinearModel(**keys)
+    return model if disturbance is None else model.with_input_disturbance(disturbance)
 
 
 def _estimator_options(options: dict[str, Any]) -> dict[str, Any]:

@@ -25,6 +25,8 @@ class Model(ABC):
     nw: int
     ny: int
     dt: float | None
+    Q_root: Array
+    R_root: Array
     continuous: bool  # whether it can take a step of any length
     feeds_through: bool  # whether y[k] depends on u[k]
     state_names: tuple[str, ...]
@@ -43,7 +45,7 @@ class Model(ABC):
         """From x[k] to y[k]."""
 
     @abstractmethod
-    def staging(self, rows: "Rows") -> "Staging":
+    def staging(self, rows: "Rows", ipopt: bool = False) -> "Staging":
         """How this kind of model fills the staged QP."""
 
     @abstractmethod
@@ -70,7 +72,7 @@ class Model(ABC):
             for i in np.atleast_1d(np.array(names if inputs is None else inputs, object))
         )
         checks.whole(len(chosen), "the number of disturbed inputs", 1)
-        model = self._with_offsets(
+        model = self.with_offsets(
             chosen, checks.covariance_root(Q, len(chosen), "Q"), [f"d_{names[i]}" for i in chosen]
         )
         model.disturbed = chosen
@@ -81,7 +83,13 @@ class Model(ABC):
         return model
 
     @abstractmethod
-    def _with_offsets(self, inputs: tuple[int, ...], root: Array, names: list[str]) -> Self: ...
+    def with_offsets(self, inputs: tuple[int, ...], root: Array, names: list[str]) -> Self:
+        """With a further state for each of these inputs, which is added to it and changes by (0, rootᵀroot)."""
+
+    def simulate(self, k: int, x: Array, u: Array, w: Array) -> Array:
+        """x[k+1] for each row of x and w."""
+        transition = self.transition(k, u)
+        return transition(x) + w.dot(transition.linearised(x[0]).gain.T)  # type: ignore[no-any-return]
 
     def initial_belief(self, x0: Any, P0: Any) -> tuple[Array, Array]:
         """The mean and root for x[0]."""
@@ -95,7 +103,11 @@ class Model(ABC):
 
 
 def signal_names(names: Sequence[str] | None, count: int, letter: str, argument: str) -> tuple[str, ...]:
-    checks.whole(count, f"the number of {argument.removesuffix('_names')}s", most=MAX_SIZE)
+    checks.whole(
+        count,
+        f"the number of {argument.removesuffix('_names')}s",
+        most=MAX_SIZE * (10 if letter == "z" else 1),
+    )
     if names is None:
         return tuple(f"{letter}{i + 1}" for i in range(count))
     given = (names,) if isinstance(names, str) or not np.iterable(names) else tuple(names)
@@ -105,3 +117,18 @@ def signal_names(names: Sequence[str] | None, count: int, letter: str, argument:
     ):
         raise ValueError(f"{argument} must be {count} different names; got {names!r}")
     return given
+
+
+def as_matrix(value: Any, rows: int | None, columns: int | None, name: str) -> Array:
+    """A matrix or a stack of them. A vector serves where it can only be one row or one column."""
+    array = checks.finite(value, name)
+    given = array.shape
+    if array.ndim < 2:
+        as_row = rows == 1 or (rows is None and columns != 1)
+        array = array.reshape((1, -1) if as_row else (-1, 1))
+    if array.ndim > 3 or rows not in (None, array.shape[-2]) or columns not in (None, array.shape[-1]):
+        expected = f"{'any' if rows is None else rows}, {'any' if columns is None else columns}"
+        raise ValueError(f"{name} must have shape ({expected}), or (T, {expected}) if it varies; got {given}")
+    if array.ndim == 3 and not len(array):
+        raise ValueError(f"{name} has no samples; give one matrix, or one for each sample")
+    return array

@@ -12,7 +12,7 @@ from arrival_mhe.estimators.staging import LinearStaging
 from arrival_mhe.filters import checks
 from arrival_mhe.filters.compiled import Array
 from arrival_mhe.filters.maps import AffineMap
-from arrival_mhe.models.base import MAX_SIZE, Model, signal_names
+from arrival_mhe.models.base import MAX_SIZE, Model, as_matrix, signal_names
 from arrival_mhe.options import names_mistyped_options
 
 
@@ -50,26 +50,24 @@ class LinearModel(Model):
         if C is None:
             raise TypeError("LinearModel needs C, the matrix from the states to the measurements")
         self.nx = nx = checks.whole(np.shape(A)[-1] if _rank(A, "A") else 1, "the size of A", 1, MAX_SIZE)
-        self.A, self.C = _matrix(A, nx, nx, "A"), _matrix(C, None, nx, "C")
-        self.G = _matrix(np.eye(nx) if G is None else G, nx, None, "G")
+        self.A, self.C = as_matrix(A, nx, nx, "A"), as_matrix(C, None, nx, "C")
+        self.G = as_matrix(np.eye(nx) if G is None else G, nx, None, "G")
         self.nw, self.ny = (
             checks.whole(self.G.shape[-1], "the number of columns of G", 1, MAX_SIZE),
             self.C.shape[-2],
         )
         checks.whole(self.ny, "the number of rows of C", 1)
         if B is None:
-            B = np.zeros((nx, _matrix(D, self.ny, None, "D").shape[-1] if _is_given(D) else 0))
-        self.B = _matrix(B, nx, None, "B")
+            B = np.zeros((nx, as_matrix(D, self.ny, None, "D").shape[-1] if _is_given(D) else 0))
+        self.B = as_matrix(B, nx, None, "B")
         self.nu = self.B.shape[-1]
-        self.D = _matrix(D if _is_given(D) else np.zeros((self.ny, self.nu)), self.ny, self.nu, "D")
+        self.D = as_matrix(D if _is_given(D) else np.zeros((self.ny, self.nu)), self.ny, self.nu, "D")
         self.state_names = signal_names(state_names, nx, "x", "state_names")
         self.input_names = signal_names(input_names, self.nu, "u", "input_names")
         self.output_names = signal_names(output_names, self.ny, "y", "output_names")
         self.Q_root, self.R_root = _roots(Q, self.nw, "Q", False), _roots(R, self.ny, "R", True)
 
-        if not isinstance(continuous, bool | np.bool_):
-            raise ValueError(f"continuous must be true or false; got {continuous!r}")
-        if continuous and dt is None:
+        if checks.flag(continuous, "continuous") and dt is None:
             raise ValueError("a continuous model needs dt, the usual time between samples")
         self.dt, self.continuous = None if dt is None else checks.positive(dt, "dt"), bool(continuous)
         self.feeds_through = bool(self.D.any())
@@ -123,7 +121,11 @@ class LinearModel(Model):
         offset = D.dot(u) if self.y_op is None else self.y_op + D.dot(u - self.u_op) - C.dot(self.x_op)
         return AffineMap(C, offset, self._identity, _at(self.R_root, k, "R"))
 
-    def staging(self, rows: Rows) -> LinearStaging:
+    def staging(self, rows: Rows, ipopt: bool = False) -> LinearStaging:
+        if ipopt:
+            raise ValueError(
+                "solver='ipopt' is for nonlinear models; the reference for a linear one is 'cvxpy'"
+            )
         return LinearStaging(self, rows)
 
     def signature(self) -> list[Any]:
@@ -131,7 +133,7 @@ class LinearModel(Model):
         origin: list[Any] = [self.x_op, self.u_op, [] if self.y_op is None else self.y_op]
         return [self.A, self.B, self.C, self.D, self.G, self.Q, self.R, timing, *origin]
 
-    def _with_offsets(self, inputs: tuple[int, ...], root: Array, names: list[str]) -> Self:
+    def with_offsets(self, inputs: tuple[int, ...], root: Array, names: list[str]) -> Self:
         count = len(inputs)
         same, none = np.eye(count), np.zeros((count, self.nx))
         return type(self)(
@@ -172,21 +174,6 @@ def _rank(value: Any, name: str) -> int:
 def _is_given(D: Any) -> bool:
     """D = 0 is the usual way to write no feed-through, of whatever shape."""
     return D is not None and (_rank(D, "D") > 0 or D != 0)
-
-
-def _matrix(value: Any, rows: int | None, columns: int | None, name: str) -> Array:
-    """A matrix or a stack of them. A vector serves where it can only be one row or one column."""
-    array = checks.finite(value, name)
-    given = array.shape
-    if array.ndim < 2:
-        as_row = rows == 1 or (rows is None and columns != 1)
-        array = array.reshape((1, -1) if as_row else (-1, 1))
-    if array.ndim > 3 or rows not in (None, array.shape[-2]) or columns not in (None, array.shape[-1]):
-        expected = f"{'any' if rows is None else rows}, {'any' if columns is None else columns}"
-        raise ValueError(f"{name} must have shape ({expected}), or (T, {expected}) if it varies; got {given}")
-    if array.ndim == 3 and not len(array):
-        raise ValueError(f"{name} has no samples; give one matrix, or one for each sample")
-    return array
 
 
 def _roots(value: Any, size: int, name: str, definite: bool) -> Array:

@@ -32,6 +32,11 @@ class HeldRows:
         fill_spreads(self._qp, self._work, np.zeros((n + nx, padded)), np.zeros((3, padded)), variables, rows)
         return variables, rows
 
+    def belief(self, k: int) -> tuple[Array, Array]:
+        """The mean and root of x[k] given the stages before it, after the last `solve`."""
+        nx = len(self._qp.mean)
+        return self._work.beliefs[k, nx, :nx].copy(), self._work.beliefs[k, :nx, :nx].copy()
+
     def scales(self) -> tuple[Array, Array]:
         """A positive unit for each variable (n,) and each row (nc,), after the last `solve`."""
         qp = self._qp
@@ -43,3 +48,14 @@ class HeldRows:
         variables = np.where(known, variables, np.median(variables[known]))
         rows = np.linalg.norm(qp.E * variables, axis=2).max(axis=0)
         return variables, np.where(rows > 0.0, rows, 1.0)
+
+
+def tail_of(qp: StagedQP, solution: Solution, length: int) -> StagedQP:
+    """The last stages, with a prior that stands for the others as long as their active set stays."""
+    held, (lower, upper), forces = HeldRows(qp), qp.bounds(), solution.multipliers
+    active = (forces != 0.0) | (lower == upper)
+    held.solve(
+        np.where(active, np.where(forces > 0.0, upper, lower), 0.0), np.where(active, qp.softness, np.inf)
+    )
+    stages = [part[-length:].copy() for part in qp[2:12]]
+    return StagedQP._make([*held.belief(len(qp.y) - length), *stages, qp.softness])

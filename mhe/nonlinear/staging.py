@@ -1,0 +1,189 @@
+"""A nonlinear model's window, as a staged QP at any trajectory."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from arrival_mhe.arrival import Prior, Window
+from arrival_mhe.constraints import Rows
+from arrival_mhe.estimators.descent import ModelError
+from arrival_mhe.estimators.solving import WindowSolver
+from arrival_mhe.estimators.staging import Staging, build
+from arrival_mhe.estimators.tape import State, Tape
+from arrival_mhe.filters.compiled import Array, kernel
+from arrival_mhe.filters.gaussian import dot
+from arrival_mhe.filters.maps import NoisyMap, net_maps
+from arrival_mhe.qp import Solution, StagedQP
+
+if TYPE_CHECKING:
+    from arrival_mhe.nonlinear.base import FunctionModel
+
+_INVARIANT_SOFTNESS = 1e-18  # without process noise, hard rows would repeat what the transition ensures
+
+
+class NonlinearStaging(Staging):
+    model: "FunctionModel"
+    tries_inputs = True
+
+    def __init__(self, model: "FunctionModel", rows: Rows) -> None:
+        super().__init__(model, rows)
+        self.shapes["algebraic"] = (model.nz,)
+        # Bounds on z and index-2 constraints are rows on the model's further outputs.
+        lower, upper = (np.pad(side, (0, model.invariants)) for side in rows.algebraic)
+        self.curved = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
+        self.curved_bounds = lower[self.curved], upper[self.curved]
+        self._fixed_rows = rows.E[None], rows.lower[None], rows.upper[None], np.zeros(len(rows.E))
+
+    def record(self, tape: Tape, row: int, k: int, y: Array, u: Array) -> None:
+        super().record(tape, row, k, y, u)
+        if self.model.nz:
+            tape.algebraic[row] = tape.algebraic[row - 1] if row else self.model.z0
+
+    def fit(
+        self,
+        solver: WindowSolver,
+        prior: Prior,
+        tape: Tape,
+        start: int,
+        stop: int,
+        guess: Solution | None,
+        shift: int,
+    ) -> tuple[StagedQP, Solution]:
+        linearise = partial(self.linearise, prior, tape, slice(start, stop))
+        z, qp = self.first_point(prior, tape, slice(start, stop), guess, shift)
+        qp, solution = solver.solve_nonlinear(linearise, z, qp, guess, shift)
+        self.remember_algebraic(solution.z, tape, stop)
+        return qp, solution
+
+    def remember_algebraic(self, z: Array, tape: Tape, stop: int) -> None:
+        """As Newton's guess for the newest sample from now on."""
+        if (
+            self.model.nz
+            and np.isfinite(found := self.algebraic_at(z[-1:], tape, slice(stop - 1, stop))).all()
+        ):
+            tape.algebraic[stop - 1] = found
+
+    def linearise(self, prior: Prior, tape: Tape, rows: slice, z: Array) -> StagedQP | None:
+        """The QP at the trajectory z, or None if the model fails there."""
+        model, nx = self.model, self.model.nx
+        X, Z, intervals = z[:, :nx], tape.algebraic[rows], tape.dt[rows][:-1]
+        values, slopes = model.outputs(X, tape.u[rows], Z, nx)
+        C, y, finite = _sensors(values, slopes, np.ascontiguousarray(X), tape.y[rows])
+        if not finite:
+            return None
+        Q_root, Z = model.Q_root[None], values[:-1, model.ny : model.ny + model.nz]
+        if len(z) == 1:
+            A, G, b = np.zeros((1, nx, nx)), model.G[None], np.zeros((1, nx))
+        else:
+            W, columns = z[:-1, nx : nx + model.nw], nx + model.inner_noises
+            _, A, G, _, b, finite = model.flow(
+                X[:-1], W, tape.drive[rows][:-1], Z, self.lengths(intervals), columns
+            )
+            if not finite:
+                return None
+            A, G, b = (np.concatenate([part, part[-1:]]) for part in (A, G, b))
+            if intervals.any():
+                Q_root = np.array([model.noise_root(dt) for dt in [*intervals, None]])
+        qp: StagedQP = build(
+            StagedQP, (prior.mean, prior.root, A, G, Q_root, b, C, model.R_root[None], y, *self._fixed_rows)
+        )
+        return self._with_curved_rows(qp, X, values, slopes) if len(self.curved) else qp
+
+    def lengths(self, intervals: Array) -> Array:
+        return np.where(intervals, intervals, self.model.dt or 1.0)
+
+    def _with_curved_rows(self, qp: StagedQP, X: Array, values: Array, slopes: Array) -> StagedQP:
+        model, chosen = self.model, self.model.ny + self.curved
+        offset = values[:, chosen] - np.einsum("kij,kj->ki", slopes[:, chosen], X)
+        E = np.pad(slopes[:, chosen], ((0, 0), (0, 0), (0, model.nw + model.ny)))
+        lower, upper = (side - offset for side in self.curved_bounds)
+        return qp.with_rows(E, lower, upper, np.where(self.curved >= model.nz, _INVARIANT_SOFTNESS, 0.0))
+
+    def first_point(
+        self, prior: Prior, tape: Tape, rows: slice, guess: Solution | None, shift: int
+    ) -> tuple[Array, StagedQP]:
+        """The last solution carried on by the model, and the QP there."""
+        model, nx, T = self.model, self.model.nx, rows.stop - rows.start
+        z, kept = (
+            np.zeros((T, nx + model.nw + model.ny)),
+            0 if guess is None else min(len(guess.z) - shift, T),
+        )
+        if guess is not None and kept:
+            z[:kept] = guess.z[shift : shift + kept]
+        else:
+            z[0, :nx], kept = prior.mean.clip(*self.rows.x_bounds), 1
+        still = z.copy()
+        still[kept:, :nx] = z[kept - 1, :nx]
+        for k in range(kept, T):
+            row = rows.start + k - 1
+            step = model.transition(0, tape.drive[row], tape.dt[row], tape.algebraic[row])
+            z[k, :nx] = step(z[k - 1, :nx]).clip(*self.rows.x_bounds)
+        # Over a long stretch an unstable model runs away, and standing still is the better guess.
+        starts = [z, still]
+        if T - kept > 1:
+            starts.sort(key=partial(self._misfit, tape, rows))
+        for point in starts:
+            if (qp := self.linearise(prior, tape, rows, point)) is not None:
+                return point, qp
+        # A derivative can be infinite on a bound, like that of √x.
+        lower, upper = self.rows.x_bounds
+        margin = 1e-3 * np.minimum(np.minimum(np.linalg.norm(prior.root, axis=0), 1.0), upper - lower)
+        still[:, :nx] = still[:, :nx].clip(lower + margin, upper - margin)
+        if (qp := self.linearise(prior, tape, rows, still)) is None:
+            raise self._failure(still[-1, :nx], tape.u[rows.stop - 1])
+        return still, qp
+
+    def _misfit(self, tape: Tape, rows: slice, z: Array) -> float:
+        values = self.model.outputs(z[:, : self.model.nx], tape.u[rows], tape.algebraic[rows], 0)[0]
+        errors = np.abs(values[:, : self.model.ny] - tape.y[rows]) / np.linalg.norm(self.model.R_root, axis=0)
+        return float(np.nansum(errors)) if np.isfinite(values).all() else np.inf
+
+    def try_input(self, state: State, u: Array) -> None:
+        x = state.reported[-1, : self.model.nx]
+        if not np.isfinite(self.model.transition(0, u, None, state.tape.algebraic[state.stop - 1])(x)).all():
+            raise self._failure(x, u)
+
+    def _failure(self, x: Array, u: Array) -> ModelError:
+        guess = ", give a better z0" if self.model.nz else ""
+        return ModelError(
+            f"the model gives NaN or infinity, or Newton's method fails, at or before x = {x!s:.200}"
+            f"{f' with u = {u}' * bool(len(u))}. Check x0 and the input{guess}, "
+            "or bound the states to where the model is defined"
+        )
+
+    def window(self, state: State) -> Window:
+        return super().window(state)._replace(nonlinear=partial(self._departing, state))
+
+    def _departing(self, state: State) -> tuple[NoisyMap, NoisyMap]:
+        offset = np.nan_to_num(state.tape.y[state.start] - state.qp.y[0])
+        return net_maps(self.transition(state, state.start), self.sensor(state, state.start), offset)
+
+    def transition(self, state: State, row: int) -> NoisyMap:
+        return self.model.transition(0, state.tape.drive[row], state.tape.dt[row], state.tape.algebraic[row])
+
+    def sensor(self, state: State, row: int, u: Array | None = None) -> NoisyMap:
+        return self.model.sensor(0, state.tape.u[row] if u is None else u, state.tape.algebraic[row])
+
+    def algebraic(self, state: State) -> Array:
+        return self.algebraic_at(
+            state.reported, state.tape, slice(state.stop - len(state.reported), state.stop)
+        )
+
+    def algebraic_at(self, z: Array, tape: Tape, rows: slice) -> Array:
+        model = self.model
+        values = model.outputs(z[:, : model.nx], tape.u[rows], tape.algebraic[rows], 0)[0]
+        return values[:, model.ny : model.ny + model.nz]
+
+
+@kernel
+def _sensors(values: Array, slopes: Array, X: Array, Y: Array) -> tuple[Array, Array, bool]:
+    """C, the measurements less the tangents' offsets, and whether all outputs are finite."""
+    C, y, total = slopes[:, : Y.shape[1]].copy(), Y.copy(), 0.0
+    for k in range(len(X)):
+        for i in range(values.shape[1]):
+            offset = values[k, i] - dot(slopes[k, i], X[k])
+            total += offset
+            if i < Y.shape[1]:
+                y[k, i] -= offset
+    return C, y, np.isfinite(total)
