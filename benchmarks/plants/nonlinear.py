@@ -121,7 +121,7 @@ def bock(dt: float = 0.05, steps: int | None = 8) -> ODEModel:
     )  # fmt: skip
 
 
-def index_2(dt: float = 0.1, Q: Any = 0.0, steps: int | None = 1) -> DAEModel:
+def index_2(dt: float = 0.1, Q: Any = 0.0, stages: int = 3, steps: int | None = 1) -> DAEModel:
     """Ascher and Petzold's problem with λ = 50: x1 = x2 = eᵗ and z = -eᵗ/(2 - t). The third state is time."""
 
     def f(x: Any, z: Any, u: Any, p: Any) -> list[Any]:
@@ -137,7 +137,17 @@ def index_2(dt: float = 0.1, Q: Any = 0.0, steps: int | None = 1) -> DAEModel:
         return [(t + 2) * x1 + (t**2 - 4) * x2 - (t**2 + t - 2) * np.exp(t)]
 
     return DAEModel(
-        f, g, lambda x, z, u, p: [x[0]], 3, 1, dt=dt, Q=Q, R=1e-4, state_names=["x1", "x2", "t"], steps=steps
+        f,
+        g,
+        lambda x, z, u, p: [x[0]],
+        3,
+        1,
+        dt=dt,
+        Q=Q,
+        R=1e-4,
+        state_names=["x1", "x2", "t"],
+        stages=stages,
+        steps=steps,
     )
 
 

@@ -38,6 +38,7 @@ def descend(
     point[:, :n] = z
     set_residuals(qp.C, qp.y, point, n)
     priced, last, status, softness = False, math.nan, "iteration-limit", qp.softness
+    before, last_step, share = None, math.inf, 1.0
 
     def merit(qp: StagedQP, point: Array) -> tuple[float, float, float]:
         value, rounding, defect = _merit(qp[:], softness, point, prices)
@@ -45,7 +46,6 @@ def descend(
 
     for iteration in range(1, limit + 1):  # noqa: B007
         posed, solution = solve(robust.posed(qp, point[:, n - ny : n]) if robust else qp, guess, shift)
-        priced &= posed.softness is softness or np.array_equal(posed.softness, softness)
         guess, shift, softness = solution, 0, posed.softness
         target, step = _lift(posed.G, qp.C, qp.y, posed.E, *solution[:3], point, prices, robust is None)
         if robust:
@@ -56,9 +56,14 @@ def descend(
         if error <= tolerance and defect <= 1e-6 and not starting:
             point, status = target, solution.status
             break
-        share = 1.0
+        # Gauss-Newton overshoots where residuals are large. A step that turns back shows by how much.
+        move, turn = target - point, 0.0
+        if before is not None and step > 0.3 * last_step:
+            turn = float(np.vdot(move[:, :n], before[:, n : 2 * n])) / last_step**2
+        share = min(share / (1.0 - turn), 1.0) if turn < 0.8 and turn else 1.0
+        share, before, last_step = max(share, 0.05), move if priced and not robust else None, step
         while share > _SHORTEST:
-            trial = target if share == 1.0 else point + share * (target - point)
+            trial = target if share == 1.0 else point + share * move
             there = linearise(trial[:, :n])
             fall = 0.0 if robust else 0.05 * share * step * step
             if there is not None and (here == math.inf or merit(there, trial)[0] <= here - fall + rounding):
@@ -84,6 +89,14 @@ def descend(
     set_residuals(qp.C, qp.y, z, n)
     qp = qp._replace(softness=softness)
     return robust.weighted(qp, z[:, -ny:]) if robust else qp, Solution(z, *solution[1:3], status, iteration)
+
+
+def objective(qp: StagedQP, solution: Solution) -> float:
+    """The least-squares cost of a converged solution."""
+    (T, n), nc = solution.z.shape, len(qp.softness)
+    prices = np.zeros((T, len(qp.mean) + qp.y.shape[1] + nc))
+    point, _ = _lift(qp.G, qp.C, qp.y, qp.E, *solution[:3], np.zeros((T, 2 * n + nc)), prices, True)
+    return _merit(qp[:], qp.softness, point, 0.0 * prices)[0]
 
 
 @kernel

@@ -1,6 +1,7 @@
 """From the estimator's options to the methods that solve one window."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,7 @@ class WindowSolver:
         self.solver, self.loss = solver, loss
         self._limit = checks.whole(max_iterations, "max_iterations", 1)
         self._tolerance = checks.positive(tolerance, "tolerance")
+        self.is_thorough = loss is None and self._limit > 1  # whether costs from two starts can be compared
 
     def describe(self) -> str:
         """What a checkpoint must have in common with this, beyond the QP."""
@@ -71,24 +73,25 @@ class WindowSolver:
             return qp, solution._replace(
                 status="iteration-limit"
             ) if solution.status == "optimal" else solution
-        softness: list[Array] = []
 
-        def lenient(qp: StagedQP, guess: Solution | None, shift: int) -> tuple[StagedQP, Solution]:
-            """A tangent far from the solution can be infeasible although the window is not."""
-            try:
-                return qp, self.solver.solve(qp, guess, shift)
-            except InfeasibleError:
-                softness[:] = softness or [_softened(qp).softness]
-                return self._relaxed(qp._replace(softness=softness[0]), guess, shift)
+        def search(softness: Array | None, z: Array, qp: StagedQP) -> tuple[StagedQP, Solution]:
+            def solve(qp: StagedQP, guess: Solution | None, shift: int) -> tuple[StagedQP, Solution]:
+                if softness is None:
+                    return qp, self.solver.solve(qp, guess, shift)
+                return self._relaxed(qp._replace(softness=softness), guess, shift)
 
-        robust = None if self.loss is None else Reweighting(self.loss)
-        solved, solution = descend(
-            linearise, lenient, z, qp, guess, shift, robust, self._limit, self._tolerance
-        )
-        if softness and solved.softness is softness[0]:
-            self._allow_relaxing()
-            solution = solution._replace(status="relaxed")
-        return solved, solution
+            robust = None if self.loss is None else Reweighting(self.loss)
+            return descend(linearise, solve, z, qp, guess, shift, robust, self._limit, self._tolerance)
+
+        with suppress(InfeasibleError):
+            return search(None, z, qp)
+        # A tangent far from the solution can be infeasible although the window is not.
+        soft, nearest = search(_softened(qp).softness, z, qp)
+        with suppress(InfeasibleError):
+            if (there := linearise(nearest.z)) is not None:
+                return search(None, nearest.z, there)
+        self._allow_relaxing()
+        return soft, nearest._replace(status="relaxed")
 
     def _quadratic(self, qp: StagedQP, guess: Solution | None, shift: int) -> tuple[StagedQP, Solution]:
         try:

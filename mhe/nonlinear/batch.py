@@ -59,7 +59,7 @@ def fit(
         x0, P0: a variance of 0 makes that entry of x0 an initial condition.
         x_end: conditions on the last state, with NaN or None for a free entry: a boundary-value problem.
         input_noise: the covariance of the errors in U, which are then estimated too.
-        guess: the states (T, nx) to start from. By default, a simulation or x0, whichever fits better.
+        guess: the states (T, nx) to start from. By default, a simulation, or a filter's if that runs away.
     """
     if not isinstance(model, FunctionModel):
         raise TypeError("fit needs a model made from functions; for a LinearModel use MHE(...).smooth")

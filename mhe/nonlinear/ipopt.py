@@ -7,6 +7,7 @@ import numpy as np
 from arrival_mhe.arrival import Prior
 from arrival_mhe.estimators.solving import WindowSolver
 from arrival_mhe.estimators.tape import Tape
+from arrival_mhe.filters.compiled import Array
 from arrival_mhe.nonlinear.base import FunctionModel
 from arrival_mhe.nonlinear.models import ODEModel, index_reduced
 from arrival_mhe.nonlinear.staging import NonlinearStaging
@@ -49,19 +50,11 @@ class IpoptStaging(NonlinearStaging):
         super().__init__(*arguments)
         self._problems: dict[tuple[int, int], Any] = {}
 
-    def fit(
-        self,
-        solver: WindowSolver,
-        prior: Prior,
-        tape: Tape,
-        start: int,
-        stop: int,
-        guess: Solution | None,
-        shift: int,
-    ) -> tuple[StagedQP, Solution]:
-        model, rows, T = self.model, slice(start, stop), stop - start
-        nx, nw, ny = model.nx, model.nw, model.ny
-        z, qp = self.first_point(prior, tape, rows, guess, shift)
+    def optimise(
+        self, solver: WindowSolver, prior: Prior, tape: Tape, rows: slice, z: Array, qp: StagedQP,
+        guess: Solution | None, shift: int,
+    ) -> tuple[StagedQP, Solution]:  # fmt: skip
+        model, (T, nx, nw, ny, _) = self.model, qp.sizes
         Z, lengths = self.algebraic_at(z, tape, rows), self.lengths(tape.dt[rows])
         steps, points = 1, 0
         if isinstance(model, ODEModel):
@@ -91,7 +84,6 @@ class IpoptStaging(NonlinearStaging):
         z[:, :nx], z[-1, nx:-ny] = z[:, :nx].clip(*self.rows.x_bounds), 0.0
         if not stats["success"] or (solved := self.linearise(prior, tape, rows, z)) is None:
             raise SolverError(f"IPOPT ended with {stats['return_status']}; try solver='auto', or a better x0")
-        self.remember_algebraic(z, tape, stop)
         solved, solution = solver.solve(solved, guess, shift)
         status = "optimal" if stats["return_status"] == "Solve_Succeeded" else "inaccurate"
         return solved, solution._replace(z=z, status=status, iterations=stats["iter_count"])

@@ -1,5 +1,6 @@
 """A nonlinear model's window, as a staged QP at any trajectory."""
 
+from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -7,18 +8,21 @@ import numpy as np
 
 from arrival_mhe.arrival import Prior, Window
 from arrival_mhe.constraints import Rows
-from arrival_mhe.estimators.descent import ModelError
+from arrival_mhe.estimators.descent import ModelError, objective
+from arrival_mhe.estimators.mean import posterior_mean
 from arrival_mhe.estimators.solving import WindowSolver
 from arrival_mhe.estimators.staging import Staging, build
 from arrival_mhe.estimators.tape import State, Tape
 from arrival_mhe.filters.compiled import Array, kernel
 from arrival_mhe.filters.gaussian import dot
+from arrival_mhe.filters.recursive import KalmanFilter
 from arrival_mhe.filters.maps import NoisyMap, net_maps
-from arrival_mhe.qp import Solution, StagedQP
+from arrival_mhe.qp import Solution, SolverError, StagedQP
 
 if TYPE_CHECKING:
     from arrival_mhe.nonlinear.base import FunctionModel
 
+_START_UP = 12  # samples in which a second start is tried
 _INVARIANT_SOFTNESS = 1e-18  # without process noise, hard rows would repeat what the transition ensures
 
 
@@ -50,11 +54,28 @@ class NonlinearStaging(Staging):
         guess: Solution | None,
         shift: int,
     ) -> tuple[StagedQP, Solution]:
-        linearise = partial(self.linearise, prior, tape, slice(start, stop))
-        z, qp = self.first_point(prior, tape, slice(start, stop), guess, shift)
-        qp, solution = solver.solve_nonlinear(linearise, z, qp, guess, shift)
+        rows = slice(start, stop)
+        qp, solution = self.optimise(
+            solver, prior, tape, rows, *self.first_point(prior, tape, rows, guess, shift), guess, shift
+        )
+        if start == 0 and 1 < stop <= _START_UP and solver.is_thorough and solution.multipliers.any():
+            # A bad first guess tends to end on a bound, in a local minimum: a reaction without reactant has
+            # no slope. So start again from the posterior mean, which is clear of the bounds.
+            with suppress(SolverError):
+                inside = posterior_mean(qp, solution)[0]
+                if (there := self.linearise(prior, tape, rows, inside)) is not None:
+                    other = self.optimise(solver, prior, tape, rows, inside, there, None, 0)
+                    if other[1].status == "optimal" and objective(*other) < objective(qp, solution) - 1e-6:
+                        qp, solution = other
         self.remember_algebraic(solution.z, tape, stop)
         return qp, solution
+
+    def optimise(
+        self, solver: WindowSolver, prior: Prior, tape: Tape, rows: slice, z: Array, qp: StagedQP,
+        guess: Solution | None, shift: int,
+    ) -> tuple[StagedQP, Solution]:  # fmt: skip
+        """From the trajectory z, at which the model is `qp`."""
+        return solver.solve_nonlinear(partial(self.linearise, prior, tape, rows), z, qp, guess, shift)
 
     def remember_algebraic(self, z: Array, tape: Tape, stop: int) -> None:
         """As Newton's guess for the newest sample from now on."""
@@ -119,10 +140,9 @@ class NonlinearStaging(Staging):
             row = rows.start + k - 1
             step = model.transition(0, tape.drive[row], tape.dt[row], tape.algebraic[row])
             z[k, :nx] = step(z[k - 1, :nx]).clip(*self.rows.x_bounds)
-        # Over a long stretch an unstable model runs away, and standing still is the better guess.
         starts = [z, still]
-        if T - kept > 1:
-            starts.sort(key=partial(self._misfit, tape, rows))
+        if T - kept > 1 and self._misfit(tape, rows, still) < self._misfit(tape, rows, z):
+            starts = [self._filtered(prior, tape, rows, still), still]  # an unstable model has run away
         for point in starts:
             if (qp := self.linearise(prior, tape, rows, point)) is not None:
                 return point, qp
@@ -133,6 +153,16 @@ class NonlinearStaging(Staging):
         if (qp := self.linearise(prior, tape, rows, still)) is None:
             raise self._failure(still[-1, :nx], tape.u[rows.stop - 1])
         return still, qp
+
+    def _filtered(self, prior: Prior, tape: Tape, rows: slice, still: Array) -> Array:
+        """The extended Kalman filter's states, as far as it gets."""
+        z, kalman = still.copy(), KalmanFilter(self.model, prior.mean, prior.cov)
+        with suppress(ValueError):
+            for k, row in enumerate(range(rows.start, rows.stop)):
+                z[k, : self.model.nx] = kalman.step(tape.y[row], tape.u[row], tape.dt[row - 1]).clip(
+                    *self.rows.x_bounds
+                )
+        return z
 
     def _misfit(self, tape: Tape, rows: slice, z: Array) -> float:
         values = self.model.outputs(z[:, : self.model.nx], tape.u[rows], tape.algebraic[rows], 0)[0]
@@ -153,7 +183,14 @@ class NonlinearStaging(Staging):
         )
 
     def window(self, state: State) -> Window:
-        return super().window(state)._replace(nonlinear=partial(self._departing, state))
+        window = super().window(state)._replace(nonlinear=partial(self._departing, state))
+        if not self.model.invariants:
+            return window
+        # A prior flattened onto one tangent of an index-2 constraint would contradict the next.
+        names = ["E", "lower", "upper", "multipliers"] + ["sites"] * (window.sites is not None)
+        return window._replace(
+            **{name: getattr(window, name)[:, : -self.model.invariants].copy() for name in names}
+        )
 
     def _departing(self, state: State) -> tuple[NoisyMap, NoisyMap]:
         offset = np.nan_to_num(state.tape.y[state.start] - state.qp.y[0])
