@@ -17,14 +17,19 @@ from arrival_mhe.qp import InfeasibleError, SolverError
 
 if TYPE_CHECKING:
     from arrival_mhe.conformance import check_updater
+    from arrival_mhe.control.feedback import OutputFeedback
+    from arrival_mhe.control.mpc import MPC
     from arrival_mhe.files.logs import read_log
     from arrival_mhe.files.model_file import read_model
     from arrival_mhe.nonlinear.batch import fit
+    from arrival_mhe.nonlinear.carleman import CarlemanModel
     from arrival_mhe.nonlinear.models import DAEModel, NonlinearModel, ODEModel
 
 __version__ = "0.1.0"
 __all__ = [
     "MHE",
+    "MPC",
+    "CarlemanModel",
     "DAEModel",
     "Estimate",
     "ExplicitMHE",
@@ -37,6 +42,7 @@ __all__ = [
     "ModelError",
     "NonlinearModel",
     "ODEModel",
+    "OutputFeedback",
     "Parameter",
     "Run",
     "SolverError",
@@ -49,6 +55,9 @@ __all__ = [
 
 # These bring in further packages, so they load when first used.
 _LAZY = {
+    "MPC": "control.mpc",
+    "OutputFeedback": "control.feedback",
+    "CarlemanModel": "nonlinear.carleman",
     "fit": "nonlinear.batch",
     "NonlinearModel": "nonlinear.models",
     "ODEModel": "nonlinear.models",

@@ -11,6 +11,7 @@ from arrival_mhe.filters.compiled import Array
 from arrival_mhe.losses import REJECTED
 
 if TYPE_CHECKING:
+    from arrival_mhe.control.feedback import ClosedLoop
     from arrival_mhe.estimators.run import Run
 
 MAX_PANELS = 12  # of states, and of outputs
@@ -107,6 +108,32 @@ def plot_run(run: "Run", truth: Any = None, states: Any = None) -> Figure:
         axis.tick_params(labelbottom=True, labelrotation=20 if t.dtype.kind == "M" else 0)
     if states is None and max(len(names), len(run.output_names)) > MAX_PANELS:
         figure.supxlabel(f"The first {MAX_PANELS} states and outputs. Choose others with plot(states=...).")
+    shared_legend(figure)
+    return figure
+
+
+def plot_closed_loop(loop: "ClosedLoop") -> Figure:
+    model = loop.controller.model
+    shown = [names[:MAX_PANELS] for names in (model.output_names, model.input_names, model.state_names)]
+    count, t = sum(map(len, shown)), np.arange(len(loop.u)) * (model.dt or 1.0)
+    figure, axes = panels(count, *((1, (9.0, 1.7)) if count <= 5 else (2, (6.5, 1.9))), sharex=True)
+    for axis, (kind, i, name) in zip(
+        axes, [(k, *named) for k in range(3) for named in enumerate(shown[k])], strict=True
+    ):
+        if kind == 0:
+            axis.plot(t, loop.y[:, i], ".", color=DATA, markersize=4, label="measured")
+            axis.step(t, loop.setpoints[:, i], where="post", color="#009e73", linewidth=1, label="set-point")
+        elif kind == 1:
+            axis.step(t, loop.u[:, i], where="post", color="#7570b3", label="input")
+            draw_bounds(axis, loop.controller.u_bounds[0][i], loop.controller.u_bounds[1][i])
+        else:
+            axis.plot(t, loop.estimates[:, i], color=ESTIMATE, linewidth=1.3, label="estimate")
+            if name in loop.plant.state_names:
+                axis.plot(t, loop.x[:, loop.plant.state_names.index(name)], "k:", linewidth=1.2, label="true")
+        axis.set_ylabel(plain(name))
+    for axis in axes[-1 if count <= 5 else -2 :]:
+        axis.set_xlabel("time" if model.dt else "sample")
+        axis.tick_params(labelbottom=True)
     shared_legend(figure)
     return figure
 

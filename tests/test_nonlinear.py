@@ -343,7 +343,8 @@ def test_an_infeasible_nonlinear_window():
 
 
 def test_the_command_takes_a_python_model(command, tmp_path):
-    source = "import arrival_mhe as am\nprint('hello')\nmodel = am.NonlinearModel(lambda x, u, p: x, lambda x, u, p: x, 1, Q=1, R=1)\n"
+    source = "import arrival_mhe as am\nprint('hello')\n"
+    source += "model = am.NonlinearModel(lambda x, u, p: x, lambda x, u, p: x, 1, Q=1, R=1)\n"
     (tmp_path / "m.py").write_text(
         source + "estimator = dict(horizon=1, loss=am.Huber(50))\ncolumns = dict(outputs='y')", "utf-16"
     )

@@ -6,7 +6,9 @@ from arrival_mhe.benchmarks.speed import SUITES, races
 from arrival_mhe.benchmarks.speed.timing import Runner, race
 
 
-@pytest.mark.parametrize("suite", [name for name in SUITES if name not in ("sizes", "column")])
+@pytest.mark.parametrize(
+    "suite", [name for name in SUITES if name not in ("sizes", "column", "advanced-column")]
+)
 def test_a_suite_runs_and_its_peers_agree(suite):
     assert all(len(result.timings) > 1 for result in list(races([suite], effort=0.002)))
 

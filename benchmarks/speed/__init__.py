@@ -7,7 +7,18 @@ from arrival_mhe.benchmarks.speed.timing import Race
 from arrival_mhe.filters.checks import one_of
 
 # Each is a function in the module of its topic.
-SUITES = {"step": "linear", "sizes": "linear", "horizon": "linear", "explicit": "linear"}
+SUITES = {
+    "step": "linear",
+    "sizes": "linear",
+    "horizon": "linear",
+    "explicit": "linear",
+    "nonlinear": "nonlinear",
+    "batch": "nonlinear",
+    "advanced": "nonlinear",
+    "advanced-column": "nonlinear",
+    "column": "nonlinear",
+    "carleman": "control",
+}
 
 
 def races(suites: Sequence[str] = tuple(SUITES), effort: float = 1.0) -> Iterator[Race]:
@@ -15,6 +26,6 @@ def races(suites: Sequence[str] = tuple(SUITES), effort: float = 1.0) -> Iterato
     from threadpoolctl import threadpool_limits
 
     for name in [one_of(name, SUITES, "suite") for name in suites]:
-        suite = getattr(import_module(f"{__name__}.{SUITES[name]}"), name)
+        suite = getattr(import_module(f"{__name__}.{SUITES[name]}"), name.replace("-", "_"))
         with threadpool_limits(1):
             yield from suite(effort)

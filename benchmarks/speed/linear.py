@@ -12,7 +12,7 @@ from arrival_mhe.benchmarks.plant import Plant
 from arrival_mhe.benchmarks.plants.linear import rao, scaled, slides_example
 from arrival_mhe.benchmarks.plants.variety import random_model
 from arrival_mhe.benchmarks.speed import peers
-from arrival_mhe.benchmarks.speed.timing import Race, Runner, race, stepping
+from arrival_mhe.benchmarks.speed.timing import Race, Runner, race, sample_count, stepping
 from arrival_mhe.estimators.explicit import ExplicitMHE
 from arrival_mhe.filters.compiled import Array
 from arrival_mhe.models.linear import LinearModel
@@ -20,10 +20,6 @@ from arrival_mhe.models.linear import LinearModel
 _WARM_UP = 10
 _LOOSE = 1e-2  # of a standard deviation; the iterative peers would be slower if held to more
 _OTHERS = ("smoother", "active-set", "forgetting", "constant-trace", "gradient", "moments")
-
-
-def _count(samples: int, effort: float) -> int:
-    return _WARM_UP + max(int(samples * effort), 2)
 
 
 def _record(model: LinearModel, samples: int) -> tuple[Any, Array]:
@@ -43,7 +39,7 @@ def _bare(windows: peers.Windows) -> dict[str, Runner]:
 
 
 def step(effort: float) -> Iterator[Race]:
-    count, model = _count(1000, effort), rao().model
+    count, model = sample_count(1000, effort, _WARM_UP), rao().model
     assert isinstance(model, LinearModel)
     Y = _record(model, 10 + count)[1]
     windows = peers.Windows(model, 10, Y)
@@ -56,7 +52,7 @@ def step(effort: float) -> Iterator[Race]:
 
 
 def sizes(effort: float) -> Iterator[Race]:
-    count = _count(150, effort)
+    count = sample_count(150, effort, _WARM_UP)
     for nx, N in (2, 200), (12, 50), (30, 20):
         model: Any = rao().model if nx == 2 else random_model(0, nx, nx // 2, nx // 3)
         X, Y = _record(model, N + count)
@@ -79,7 +75,7 @@ def _with_state_bounds(model: LinearModel, N: int, X: Array, Y: Array) -> peers.
 
 
 def horizon(effort: float) -> Iterator[Race]:
-    count, plant = _count(100, effort), rao()
+    count, plant = sample_count(100, effort, _WARM_UP), rao()
     lengths = [N for N in (10, 100, 1000, 10_000) if max(100, 10_000 * effort) >= N]
     Y = replace(plant, samples=max(int(100_000 * effort), lengths[-1] + count)).trial(0).Y
     runners = {}
@@ -103,7 +99,7 @@ def horizon(effort: float) -> Iterator[Race]:
 
 def explicit(effort: float) -> Iterator[Race]:
     for number in 1, 2:
-        count = _count(200, effort)
+        count = sample_count(200, effort, _WARM_UP)
         model, options, (_, Y, U, _) = slides_example(number, 50 + count)
         mhe, twin = ExplicitMHE(model, 50, **options), ExplicitMHE(model, 50, **options)
         mhe.run(Y[:50], U[:50])

@@ -65,3 +65,7 @@ def stepping(estimator: Any, Y: Any, U: Any = None, compared: bool = True) -> Ru
     return Runner(
         lambda k: estimator.step(rows[k], inputs[k]), (lambda result: result.x) if compared else None
     )
+
+
+def sample_count(samples: int, effort: float, warm_up: int) -> int:
+    return warm_up + max(int(samples * effort), 2)

@@ -86,7 +86,7 @@ class WindowSolver:
         with suppress(InfeasibleError):
             return search(None, z, qp)
         # A tangent far from the solution can be infeasible although the window is not.
-        soft, nearest = search(_softened(qp).softness, z, qp)
+        soft, nearest = search(self.softened(qp).softness, z, qp)
         with suppress(InfeasibleError):
             if (there := linearise(nearest.z)) is not None:
                 return search(None, nearest.z, there)
@@ -98,7 +98,12 @@ class WindowSolver:
             return qp, self.solver.solve(qp, guess, shift)
         except InfeasibleError:
             self._allow_relaxing()
-        return self._relaxed(_softened(qp), guess, shift)
+        return self._relaxed(self.softened(qp), guess, shift)
+
+    def softened(self, qp: StagedQP) -> StagedQP:
+        from arrival_mhe.qp.feasibility import softened  # scipy.optimize is slow to import
+
+        return softened(qp)
 
     def _relaxed(self, soft: StagedQP, guess: Solution | None, shift: int) -> tuple[StagedQP, Solution]:
         return soft, self.solver.solve(soft, guess, shift)._replace(status="relaxed")
@@ -109,12 +114,6 @@ class WindowSolver:
                 "no trajectory satisfies the model, the measurements and the constraints. "
                 "Widen the bounds or the noise covariances, or pass on_infeasible='relax'"
             ) from None
-
-
-def _softened(qp: StagedQP) -> StagedQP:
-    from arrival_mhe.qp.feasibility import softened  # scipy.optimize is slow to import
-
-    return softened(qp)
 
 
 def _carried_on(qp: StagedQP, guess: Solution | None, shift: int) -> Array:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -15,6 +15,17 @@ if TYPE_CHECKING:
     from arrival_mhe.estimators.staging import Staging
 
 MAX_SIZE = 2_000  # states, inputs, outputs or noises
+
+
+class Tangents(NamedTuple):
+    """For control, over N samples: x[k+1] ≈ A x[k] + B u[k] + b, and y[k+1] ≈ C x[k+1] + D u[k] + c."""
+
+    A: Array
+    B: Array
+    b: Array
+    C: Array
+    D: Array
+    c: Array
 
 
 class Model(ABC):
@@ -43,6 +54,13 @@ class Model(ABC):
     @abstractmethod
     def sensor(self, k: int, u: Array) -> NoisyMap:
         """From x[k] to y[k]."""
+
+    @abstractmethod
+    def tangents(self, k: int, X: Array, U: Array) -> Tangents | None:
+        """Along N + 1 states and N inputs from sample k, or None if the model fails there."""
+
+    def review(self, X: Array, U: Array) -> None:  # noqa: B027
+        """Warn if the model is not to be trusted at these rows."""
 
     @abstractmethod
     def staging(self, rows: "Rows", ipopt: bool = False) -> "Staging":

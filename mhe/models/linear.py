@@ -12,7 +12,7 @@ from arrival_mhe.estimators.staging import LinearStaging
 from arrival_mhe.filters import checks
 from arrival_mhe.filters.compiled import Array
 from arrival_mhe.filters.maps import AffineMap
-from arrival_mhe.models.base import MAX_SIZE, Model, as_matrix, signal_names
+from arrival_mhe.models.base import MAX_SIZE, Model, Tangents, as_matrix, signal_names
 from arrival_mhe.options import names_mistyped_options
 
 
@@ -109,12 +109,26 @@ class LinearModel(Model):
         return f"LinearModel(nx={self.nx}, nu={self.nu}, nw={self.nw}, ny={self.ny}, dt={self.dt})"
 
     def transition(self, k: int, u: Array, dt: float | None = None) -> AffineMap:
-        A, B, root = _at(self.A, k, "A"), _at(self.B, k, "B"), _at(self.Q_root, k, "Q")
-        if self.dt is not None and self.continuous:
-            A, B = _zero_order_hold(A.tobytes(), B.tobytes(), self.nx, dt or self.dt)
-            root = root * math.sqrt(dt / self.dt) if dt else root
+        (A, B), root = self._discrete(k, dt), _at(self.Q_root, k, "Q")
+        if dt and self.dt and self.continuous:
+            root = root * math.sqrt(dt / self.dt)
         b = B.dot(u - self.u_op) + self.x_op - A.dot(self.x_op) if self._has_origin else B.dot(u)
         return AffineMap(A, b, _at(self.G, k, "G"), root)
+
+    def _discrete(self, k: int, dt: float | None) -> tuple[Array, Array]:
+        A, B = _at(self.A, k, "A"), _at(self.B, k, "B")
+        return (
+            _zero_order_hold(A.tobytes(), B.tobytes(), self.nx, dt or self.dt) if self.continuous else (A, B)
+        )
+
+    def tangents(self, k: int, X: Array, U: Array) -> Tangents:
+        none, stages = np.zeros(self.nu), []
+        for j in range(k, k + (len(U) if self.varying_samples else 1)):
+            (A, B), (C, c, _, _) = self._discrete(j, None), self.sensor(j + 1, none)
+            stages.append((A, B, self.transition(j, none).offset, C, _at(self.D, j + 1, "D"), c))
+        return Tangents._make(
+            np.array(part).repeat(len(U) // len(part), axis=0) for part in zip(*stages, strict=True)
+        )
 
     def sensor(self, k: int, u: Array) -> AffineMap:
         C, D = _at(self.C, k, "C"), _at(self.D, k, "D")

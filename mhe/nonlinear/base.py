@@ -12,8 +12,9 @@ from scipy.linalg import block_diag
 from arrival_mhe.constraints import Rows
 from arrival_mhe.filters import checks
 from arrival_mhe.filters.compiled import Array, kernel
+from arrival_mhe.filters.gaussian import dot
 from arrival_mhe.filters.maps import AffineMap
-from arrival_mhe.models.base import MAX_SIZE, Model, as_matrix, signal_names
+from arrival_mhe.models.base import MAX_SIZE, Model, Tangents, as_matrix, signal_names
 from arrival_mhe.nonlinear.program import compiled, evaluate
 from arrival_mhe.nonlinear.staging import NonlinearStaging
 from arrival_mhe.nonlinear.tracing import ca, named, trace
@@ -134,6 +135,14 @@ class FunctionModel(Model):
 
     def _points(self, X: Array, U: Array, Z: Array) -> Array:
         return np.concatenate([X, np.zeros((len(X), self.inner_noises)), U, Z], axis=1)
+
+    def tangents(self, k: int, X: Array, U: Array) -> Tangents | None:
+        count, first = len(U), self.nx + self.inner_noises
+        Z, lengths = self.z0[None].repeat(count, axis=0), np.full(count, self.dt or 1.0)
+        _, A, _, B, b, finite = self.flow(X[:-1], np.zeros((count, self.nw)), U, Z, lengths, first + self.nu)
+        values, slopes = self.outputs(X[1:], U, Z, first + self.nu)
+        C, D, c, sensed = _input_offsets(values, slopes, B, b, np.concatenate([X[1:], U], axis=1), self.ny)
+        return Tangents(A, B, b, C, D, c) if finite and sensed else None
 
     def noise_root(self, dt: float | None) -> Array:
         """Noise that is added to the state grows with the interval."""
@@ -300,3 +309,22 @@ def _complete(
             b[k, i] = value
             total += value
     return F, A, G, B, b, math.isfinite(total)
+
+
+@kernel
+def _input_offsets(
+    values: Array, slopes: Array, B: Array, b: Array, points: Array, ny: int
+) -> tuple[Array, Array, Array, bool]:
+    """Take B u out of b, in place. Return the sensors' tangents at the rows (x, u), and whether they are finite."""
+    count, nx, nu = B.shape
+    C, D, c = np.empty((count, ny, nx)), np.empty((count, ny, nu)), np.empty((count, ny))
+    for k in range(count):
+        for i in range(nx):
+            b[k, i] -= dot(B[k, i], points[k, nx:])
+        for i in range(ny):
+            for j in range(nx):
+                C[k, i, j] = slopes[k, i, j]
+            for j in range(nu):
+                D[k, i, j] = slopes[k, i, j - nu]
+            c[k, i] = values[k, i] - dot(C[k, i], points[k]) - dot(D[k, i], points[k, nx:])
+    return C, D, c, math.isfinite(c.sum())

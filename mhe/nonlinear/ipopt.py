@@ -9,6 +9,7 @@ from arrival_mhe.estimators.solving import WindowSolver
 from arrival_mhe.estimators.tape import Tape
 from arrival_mhe.filters.compiled import Array
 from arrival_mhe.nonlinear.base import FunctionModel
+from arrival_mhe.nonlinear.carleman import CarlemanModel
 from arrival_mhe.nonlinear.models import ODEModel, index_reduced
 from arrival_mhe.nonlinear.staging import NonlinearStaging
 from arrival_mhe.nonlinear.tracing import ca
@@ -22,9 +23,9 @@ def interval(model: FunctionModel, steps: int) -> Any:
     e, length, own = model.equations(), ca.SX.sym("length"), model.own_states
     w, rates = ca.SX.sym("w", model.nw), ca.Function("rates", list(e[:4]), [e.f, e.g])
     inner, stages, residuals, end = w[: model.inner_noises, 0], [ca.SX(0, 1)], [ca.SX(0, 1)], e.x[:own]
-    if not isinstance(model, ODEModel):
-        if model.continuous:
-            raise ValueError("solver='ipopt' does not take a CarlemanModel; give it the ODEModel")
+    if isinstance(model, CarlemanModel):
+        end = model.symbolic_step(e.x, ca.vertcat(inner, e.u), length)
+    elif not isinstance(model, ODEModel):
         end = rates(e.x, inner, e.u, e.z)[0]
     for _ in range(steps if isinstance(model, ODEModel) else 0):
         D = model.D  # type: ignore[attr-defined]

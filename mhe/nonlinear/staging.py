@@ -15,8 +15,8 @@ from arrival_mhe.estimators.staging import Staging, build
 from arrival_mhe.estimators.tape import State, Tape
 from arrival_mhe.filters.compiled import Array, kernel
 from arrival_mhe.filters.gaussian import dot
-from arrival_mhe.filters.recursive import KalmanFilter
 from arrival_mhe.filters.maps import NoisyMap, net_maps
+from arrival_mhe.filters.recursive import KalmanFilter
 from arrival_mhe.qp import Solution, SolverError, StagedQP
 
 if TYPE_CHECKING:
@@ -68,6 +68,10 @@ class NonlinearStaging(Staging):
                     if other[1].status == "optimal" and objective(*other) < objective(qp, solution) - 1e-6:
                         qp, solution = other
         self.remember_algebraic(solution.z, tape, stop)
+        if stop - start > 1:
+            self.model.review(solution.z[:-1, : self.model.nx], tape.drive[start : stop - 1])
+        elif start:
+            self.model.review(solution.z[:, : self.model.nx], tape.drive[start - 1 : start])
         return qp, solution
 
     def optimise(

@@ -1,0 +1,152 @@
+"""An estimator and a controller in one loop, and its simulation."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from arrival_mhe.control.mpc import MPC, Plan
+from arrival_mhe.estimators.estimate import Estimate
+from arrival_mhe.estimators.mhe import MHE
+from arrival_mhe.filters import checks
+from arrival_mhe.filters.compiled import Array
+from arrival_mhe.models.base import Model
+from arrival_mhe.options import names_mistyped_options
+from arrival_mhe.progress import track
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Sampler = Callable[[np.random.Generator, int], Any]
+
+
+class OutputFeedback:
+    """The estimate starts the controller, and the applied input feeds the estimator.
+
+    If the estimator has `advanced_step`, call `prepare` between samples. Both problems are then solved one
+    sample ahead, and `step` only corrects them.
+    """
+
+    estimate: Estimate  # the latest
+
+    def __init__(self, estimator: MHE, controller: MPC) -> None:
+        if not (isinstance(estimator, MHE) and isinstance(controller, MPC)):
+            raise TypeError("OutputFeedback takes an MHE and then an MPC")
+        if any(
+            getattr(estimator.model, size) != getattr(controller.model, size) for size in ("nx", "nu", "ny")
+        ):
+            raise ValueError(
+                f"the two models must have the same signals; got {estimator.model} and {controller.model}"
+            )
+        self.estimator, self.controller, self._untold = estimator, controller, False
+
+    def step(self, y: Any, setpoint: Any = None) -> Plan:
+        """From the measurement, the plan whose `u` is to be applied."""
+        if setpoint is not None:
+            setpoint = self.controller.checked_setpoint(setpoint)
+        self._tell()
+        self.estimate = self.estimator.step(
+            y, self.controller.u if self.estimator.model.feeds_through else None
+        )
+        self._untold = True
+        return self.controller.step(self.estimate.x, setpoint)
+
+    def apply(self, u: Any) -> None:
+        """Say that the plant got this input and not the plan's."""
+        self.controller.apply(u)
+        self._untold = self.estimator.samples > 0
+
+    def prepare(self) -> None:
+        self._tell()
+        self.controller.prepare(self.estimator.prepare())
+
+    def _tell(self) -> None:
+        """Put off until now, so that the input goes out sooner."""
+        if self._untold:
+            self.estimator.apply(self.controller.u)
+            self._untold = False
+
+    @names_mistyped_options
+    def simulate(
+        self, plant: Model, x0: Any, samples: int, *, setpoints: Any = None, input_disturbance: Any = 0.0,
+        noise: Sampler | bool = True, sensor_noise: Sampler | bool = True, seed: int = 0,
+    ) -> "ClosedLoop":  # fmt: skip
+        """Close the loop around `plant`, a model that need not be the pair's, from its true state x0.
+
+        `setpoints` and `input_disturbance` have a row for each sample, or one for all. A noise is the plant's
+        own Gaussian, False for none, or a function (rng, count) that returns `count` rows.
+        """
+        model, rng, count = (
+            self.estimator.model,
+            np.random.default_rng(seed),
+            checks.whole(samples, "samples", 1),
+        )
+        if not isinstance(plant, Model) or (plant.nu, plant.ny) != (model.nu, model.ny):
+            raise ValueError(
+                f"plant must be a model with {model.nu} inputs and {model.ny} outputs; got {plant!r:.80}"
+            )
+        W, V = (
+            _noise(noise, plant.Q_root, rng, count, "noise"),
+            _noise(sensor_noise, plant.R_root, rng, count, "sensor_noise"),
+        )
+        wanted = _each_sample(
+            self.controller.setpoint if setpoints is None else setpoints, count, model.ny, "setpoints"
+        )
+        offsets = _each_sample(
+            checks.finite(input_disturbance, "input_disturbance"), count, model.nu, "input_disturbance"
+        )
+        x, rows, status = plant.initial_belief(x0, 1.0)[0], [], []
+        for k in track(range(count), "Simulating"):
+            if self.estimator.advanced_step:
+                self.prepare()
+            y = plant.sensor(k, self.controller.u + offsets[k])(x) + V[k]
+            plan = self.step(y, wanted[k])
+            rows.append((x, self.estimate.x, y, plan.u))
+            status.append(
+                plan.status if self.estimate.status == "optimal" else f"estimate {self.estimate.status}"
+            )
+            x = checks.finite(
+                plant.simulate(k, x[None], plan.u + offsets[k], W[k : k + 1])[0],
+                f"the plant's state after sample {k}: x",
+            )
+        X, estimates, Y, U = map(np.array, zip(*rows, strict=True))
+        return ClosedLoop(X, estimates, Y, U, wanted, status, plant, self.controller)
+
+
+@dataclass(frozen=True, repr=False)
+class ClosedLoop:
+    """One row for each sample."""
+
+    x: Array  # the plant's true states
+    estimates: Array
+    y: Array
+    u: Array
+    setpoints: Array
+    status: list[str]
+    plant: Model
+    controller: MPC
+
+    def plot(self) -> "Figure":
+        """The outputs with their set-points, the inputs with their bounds, and the states."""
+        from arrival_mhe.plots import plot_closed_loop
+
+        return plot_closed_loop(self)
+
+
+def _each_sample(value: Any, count: int, width: int, name: str) -> Array:
+    array = checks.numbers_in(value, name)
+    if array.ndim < 2 and array.size in (1, width):
+        return np.broadcast_to(array, (count, width)).copy()
+    if len(array) != count:
+        raise ValueError(
+            f"{name} must have one row, or one for each of the {count} samples; got {len(array)}"
+        )
+    return checks.record(array, width, name, gaps=True)
+
+
+def _noise(source: Sampler | bool, root: Array, rng: np.random.Generator, count: int, name: str) -> Array:
+    if callable(source):
+        return _each_sample(checks.finite(source(rng, count), name), count, root.shape[-1], name)
+    draws = rng.normal(size=(count, 1, root.shape[-1])) @ (root if root.ndim == 2 else root[:count])
+    return draws[:, 0] * checks.flag(source, name)
