@@ -1,6 +1,7 @@
 """Turn what users pass into arrays, or say what is wrong with it. Every layer above shares these checks."""
 
 import difflib
+import math
 import numbers
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -8,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from arrival_mhe.filters.compiled import Array
+
+_FLOAT = np.dtype(float)
 
 
 def numbers_in(value: Any, name: str) -> Array:
@@ -44,11 +47,25 @@ def sized(array: Array, size: int, name: str, repeat: bool = False) -> Array:
 
 
 def vector(value: Any, size: int, name: str, repeat: bool = False) -> Array:
+    if (
+        type(value) is np.ndarray
+        and value.dtype == _FLOAT
+        and value.shape == (size,)
+        and math.isfinite(sum(value.tolist()))
+    ):
+        return value.copy()  # the usual case, on the per-sample path
     return sized(finite(value, name), size, name, repeat)
 
 
 def measurement(value: Any, size: int, name: str = "y") -> Array:
     """One sample, with NaN for a channel that was not measured."""
+    if (
+        type(value) is np.ndarray
+        and value.dtype == _FLOAT
+        and value.shape == (size,)
+        and math.inf not in map(abs, value.tolist())
+    ):
+        return value.copy()
     y = sized(numbers_in(value, name), size, name, repeat=value is None)
     if np.isinf(y).any():
         raise ValueError(f"{name} is infinite; pass NaN or None for a channel that was not measured")

@@ -18,14 +18,15 @@ from arrival_mhe.nonlinear.tracing import ca
 
 X_OP, (U_OP,) = np.array(CARLEMAN_POINT["x_op"]), CARLEMAN_POINT["u_op"]
 WINDOW, HORIZON, MOVES, INPUT_WEIGHT, U_BOUNDS = 3, 8, 4, 1e-5, (270.0, 350.0)
-_TOLERANCE = 1e-3  # of a standard deviation, or of a kelvin
+_TOLERANCE = 0.03  # of a standard deviation, or of a kelvin
 
 
-def our_pair(plant: Plant, lifted: bool, advanced: bool = False) -> OutputFeedback:
+def our_pair(plant: Plant, lifted: bool, advanced: bool = False, iterations: int = 100) -> OutputFeedback:
     model: Any = plant.model
     model = CarlemanModel(model, 2, X_OP, U_OP) if lifted else model
+    search: dict[str, Any] = {"tolerance": _TOLERANCE, "max_iterations": iterations}
     return OutputFeedback(
-        MHE(model, WINDOW, arrival="fixed", advanced_step=advanced, tolerance=_TOLERANCE, **plant.options),
+        MHE(model, WINDOW, arrival="fixed", advanced_step=advanced, **search, **plant.options),
         MPC(
             model,
             HORIZON,
@@ -34,7 +35,7 @@ def our_pair(plant: Plant, lifted: bool, advanced: bool = False) -> OutputFeedba
             move_horizon=MOVES,
             u_bounds=U_BOUNDS,
             u0=U_OP,
-            tolerance=_TOLERANCE,
+            **search,
         ),
     )
 
@@ -89,13 +90,11 @@ class IpoptPair:
         self._Y.append(y[0])
         n = len(self._U)
         guess = np.concatenate([np.zeros(n), self._window, np.tile(self._window[-2:], 3 * bool(n))])
-        lower, upper = (
-            np.append([w] * n, np.tile(x, 1 + 3 * n)) for w, x in ((-10, [0, -np.inf]), (10, [1, np.inf]))
-        )
+        upper = np.append([10.0] * n, [np.inf] * (len(guess) - n))
         given = np.concatenate([self._prior, self._Y, self._U])
-        self._window = self._estimators[n](x0=guess, p=given, lbx=lower, ubx=upper, lbg=0, ubg=0)["x"].full()[
-            n:, 0
-        ]
+        self._window = self._estimators[n](x0=guess, p=given, lbx=-upper, ubx=upper, lbg=0, ubg=0)[
+            "x"
+        ].full()[n:, 0]
         lower, upper = (
             np.append([u] * MOVES, [x] * 6 * HORIZON)
             for u, x in zip(U_BOUNDS, (-np.inf, np.inf), strict=True)
@@ -134,8 +133,10 @@ def carleman(effort: float) -> Iterator[Race]:
     plant, count = carleman_cstr(), max(round(10 * effort), 1)
     makers: dict[str, Any] = {
         "Carleman pair": lambda: our_pair(plant, lifted=True),
+        "Carleman pair, one iteration": lambda: our_pair(plant, lifted=True, iterations=1),
         "advanced-step Carleman pair": lambda: our_pair(plant, lifted=True, advanced=True),
         "SQP pair": lambda: our_pair(plant, lifted=False),
+        "SQP pair, one iteration": lambda: our_pair(plant, lifted=False, iterations=1),
         "IPOPT pair": lambda: IpoptPair(plant),
     }
     loops = {name: [Loop(plant, make(), seed) for seed in range(count)] for name, make in makers.items()}

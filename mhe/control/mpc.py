@@ -9,8 +9,9 @@ import numpy as np
 from arrival_mhe.control.problem import Reference, Weights, control_qp, with_model
 from arrival_mhe.control.target import riccati_root, steady_state
 from arrival_mhe.estimators.solving import WindowSolver
+from arrival_mhe.estimators.staging import build
 from arrival_mhe.filters import checks
-from arrival_mhe.filters.compiled import Array
+from arrival_mhe.filters.compiled import Array, kernel
 from arrival_mhe.models.base import Model
 from arrival_mhe.models.linear import LinearModel
 from arrival_mhe.options import names_mistyped_options
@@ -99,12 +100,14 @@ class MPC:
         self.u = (
             self._usual if u0 is None else checks.vector(u0, nu, "u0", repeat=True)
         )  # the last input applied
-        if setpoint is None and self._x_op is None:
+        if setpoint is None and not hasattr(model, "x_op"):
             raise ValueError("this model has no operating point, so MPC needs a setpoint")
         self.setpoint = self.checked_setpoint(
             model.sensor(0, self._u_op)(self._x_op) if setpoint is None else setpoint
         )
-        self._samples, self._posed_for = 0, b""
+        self._needs_target = self._riccati or any(self._weights[i].any() for i in (1, 2, 4))
+        self._limits, self._samples = np.vstack(self._bounds[1:]), 0
+        self._posed_for: object = None
         self._last: Solution | None = None
         self._prepared: tuple[StagedQP, Solution] | None = None
 
@@ -135,36 +138,27 @@ class MPC:
             new := self.checked_setpoint(setpoint), self.setpoint, equal_nan=True
         ):
             self.setpoint, prepared = new, None
-        nx, n = self.model.nx, len(start)
         try:
             if prepared is None:
                 solution = self._solve(start)[1]
             else:  # on the kept QP, the sensitivity step with its bounds is one warm solve
-                kept = prepared[0]._replace(mean=start, softness=0.0 * prepared[0].softness)
+                kept = build(StagedQP, (start, *prepared[0][1:-1], self._qp.softness))
                 solution = self._solver.solve(kept, prepared[1], 0)[1]
             z, status = solution.z, solution.status
             self._last = solution
         except SolverError:
             z, status = self._guess(start), "failed"
             self._last = self._last and self._last._replace(z=z)
-        _, (lower, upper), (down, up) = self._bounds
-        u = np.minimum(
-            np.maximum(np.minimum(np.maximum(z[1, nx:n], self.u + down), self.u + up), lower), upper
-        )
-        if status == "optimal" and (start[nx:] != self.u).any():
-            status = "relaxed"
-        self.u, self._prepared, self._samples = u, None, self._samples + 1
-        return Plan(u.copy(), z[1:, nx:n].copy(), z[:, :nx].copy(), status)
+        u, U, X, reachable = _read_plan(z, start, self.u, self._limits)
+        self.u, self._prepared, self._samples = u.copy(), None, self._samples + 1
+        return Plan(u, U, X, "relaxed" if status == "optimal" and not reachable else status)
 
     def _start(self, x: Any) -> Array:
-        """The QP's first state. An input that one move cannot bring within its bounds is taken as nearer."""
-        _, (lower, upper), (down, up) = self._bounds
-        held = np.minimum(np.maximum(self.u, lower - up), upper - down)
-        return np.concatenate([checks.vector(x, self.model.nx, "x"), held])
+        return _first_state(checks.vector(x, self.model.nx, "x"), self.u, self._limits)
 
     def _guess(self, start: Array) -> Array:
         """The last plan, a sample later."""
-        z = np.tile(start, (self.horizon + 1, 1))
+        z = start[None].repeat(self.horizon + 1, axis=0)
         if self._last is not None:
             z[1:-1], z[-1] = self._last.z[2:, : len(start)], self._last.z[-1, : len(start)]
         return z
@@ -192,15 +186,15 @@ class MPC:
     def _pose(self, start: Array) -> None:
         """Set up the costs again if the set-point or a disturbance has changed."""
         model, weights, own = self.model, self._weights, self._own
-        needs_target = self._riccati or any(
-            part.any() for part in (weights.state, weights.input, weights.terminal)
+        varying = self._needs_target and (
+            start[own : model.nx].tobytes(),
+            self._samples * model.varying_samples,
         )
-        varying = np.append(start[own : model.nx], self._samples * bool(model.varying_samples))
-        if (key := self.setpoint.tobytes() + varying.tobytes() * needs_target) == self._posed_for:
+        if (key := (self.setpoint.tobytes(), varying)) == self._posed_for:
             return
         x = start[: model.nx] if self._x_op is None else np.append(self._x_op[:own], start[own : model.nx])
         reference = Reference(self.setpoint, x, start[model.nx :] if self._u_op is None else self._u_op)
-        if needs_target:
+        if self._needs_target:
             reference = steady_state(model, self._samples, own, reference, weights.output, self._usual)
         if self._riccati:
             weights = weights._replace(terminal=riccati_root(model, self._samples, own, reference, weights))
@@ -216,3 +210,27 @@ class _InputsFirst(WindowSolver):
     def softened(self, qp: StagedQP) -> StagedQP:
         softness = super().softened(qp).softness
         return qp._replace(softness=softness * (np.arange(len(softness)) < self.states))
+
+
+@kernel
+def _first_state(x: Array, u: Array, limits: Array) -> Array:
+    """(x, u⁻). An input that one move cannot bring within its bounds is taken as nearer.
+
+    The rows of `limits` are the input's lower and upper bound, then the move's.
+    """
+    start = np.empty(len(x) + len(u))
+    for i in range(len(start)):
+        j = i - len(x)
+        start[i] = x[i] if j < 0 else min(max(u[j], limits[0, j] - limits[3, j]), limits[1, j] - limits[2, j])
+    return start
+
+
+@kernel
+def _read_plan(z: Array, start: Array, before: Array, limits: Array) -> tuple[Array, Array, Array, bool]:
+    """The input to apply, within its bounds whatever z is; U; X; and whether one move could reach the bounds."""
+    nx, u, reachable = len(start) - len(before), np.empty(len(before)), True
+    for j in range(len(u)):
+        moved = min(max(z[1, nx + j], before[j] + limits[2, j]), before[j] + limits[3, j])
+        u[j] = min(max(moved, limits[0, j]), limits[1, j])
+        reachable &= start[nx + j] == before[j]
+    return u, z[1:, nx : len(start)].copy(), z[:, :nx].copy(), reachable

@@ -44,7 +44,7 @@ class Ahead:
         solution = self._solver.solve(
             build(StagedQP, (*self._tail[:8], measured, *self._tail[9:])), self._guess, 0
         )[1]
-        self.sample = y.copy(), sensed
+        self.sample = y, sensed
         return CorrectedEstimate(self, solution)
 
     def settled(self) -> State:
@@ -68,7 +68,7 @@ class CorrectedEstimate(Estimate):
 
     def __init__(self, ahead: Ahead, solution: Solution) -> None:
         self._ahead, self._solution, self._staging = ahead, solution, ahead._loop.staging
-        self.x = solution.z[-1, : self._staging.model.nx].copy()
+        self.x = solution.z[-1, : len(ahead._x)].copy()
 
     @property
     def _state(self) -> State:  # type: ignore[override]

@@ -53,7 +53,7 @@ def descend(
         here, rounding, defect = merit(qp, point) if priced else (math.inf, 0.0, math.inf)
         error = step * (max(step / (last - step), 0.03) if step < 0.5 * last else 1.0)
         starting = robust is not None and robust.is_starting
-        if error <= tolerance and defect <= 1e-6 and not starting:
+        if error <= tolerance and defect <= max(tolerance, 1e-9) and not starting:
             point, status = target, solution.status
             break
         # Gauss-Newton overshoots where residuals are large. A step that turns back shows by how much.

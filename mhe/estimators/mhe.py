@@ -4,7 +4,6 @@ import copy
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import astuple, is_dataclass
 from typing import TYPE_CHECKING, Any, Self
 
@@ -19,6 +18,7 @@ from arrival_mhe.estimators.frames import as_record
 from arrival_mhe.estimators.loop import WindowLoop
 from arrival_mhe.estimators.run import Run
 from arrival_mhe.estimators.solving import WindowSolver
+from arrival_mhe.estimators.staging import build
 from arrival_mhe.estimators.tape import State
 from arrival_mhe.files.output import PathLike
 from arrival_mhe.filters import checks
@@ -32,7 +32,6 @@ if TYPE_CHECKING:
     from arrival_mhe.losses import Loss
 
 MAX_HORIZON = 1_000_000
-_FLOAT = np.dtype(float)
 
 
 class MHE:
@@ -104,7 +103,7 @@ class MHE:
         self._staging.use_loss(robust)
         self._loop = WindowLoop(self._staging, windows, make_updater(arrival), self._horizon, reports_mean)
         self._corrector = WindowSolver("riccati", "raise", None, robust, tolerance=tolerance)
-        self._nx, self._y_shape, self._u_shape = model.nx, (model.ny,), (model.nu,)
+        self._nx = model.nx
         self._unstated = None if model.nu else np.zeros(0)
         self._tries_inputs = self._staging.tries_inputs and model.nu > 0
         self.reset()
@@ -148,9 +147,7 @@ class MHE:
         `u` is u[k]. In closed loop, leave it out and call `apply` once it is chosen. With the time `t`,
         skipped samples count as not measured, and a continuous model steps over the real interval.
         """
-        quick = type(y) is np.ndarray and y.dtype is _FLOAT and y.shape == self._y_shape
-        if not (quick and math.inf not in map(abs, y.tolist())):
-            y = checks.measurement(y, self._model.ny)
+        y = checks.measurement(y, self._model.ny)
         u = self._unstated if u is None else self._input(u)
         time = (
             math.nan
@@ -197,10 +194,13 @@ class MHE:
             and clock.split_interval(self._model, self.period, self._time, time) == (1, 0.0)
         )
         if on_time and ahead.sample is None:
-            with suppress(SolverError):  # the full window has more freedom
+            try:
                 estimate = ahead.correct(y, u)
+            except SolverError:
+                pass  # the full window has more freedom
+            else:
                 ahead.state.tape.t[ahead.state.stop - 1] = self._time = time
-                self._state = State(*ahead.state[:8], u)
+                self._state = build(State, (*ahead.state[:8], u, None))
                 return estimate
         self._settled()
         return None
@@ -297,9 +297,6 @@ class MHE:
         return checkpoint.Identity(settings, parts)
 
     def _input(self, u: Any) -> Array:
-        quick = type(u) is np.ndarray and u.dtype is _FLOAT and u.shape == self._u_shape
-        if quick and math.isfinite(sum(u.tolist())):
-            return u.copy()  # type: ignore[no-any-return]
         if not self._model.nu and np.size(u):
             raise ValueError(
                 "u was given, but the model has no inputs; leave it out, or give the model B or nu"

@@ -20,6 +20,8 @@ from arrival_mhe.nonlinear.staging import NonlinearStaging
 from arrival_mhe.nonlinear.tracing import ca, named, trace
 from arrival_mhe.parameters import Parameter
 
+_NONE = np.zeros(0)
+
 
 class Equations(NamedTuple):
     """CasADi expressions in (x, w, u, z). x includes the further states, and w is the noise that f takes."""
@@ -152,7 +154,7 @@ class FunctionModel(Model):
 
     @property
     def z0(self) -> Array:
-        return np.zeros(0)
+        return _NONE
 
     def transition(self, k: int, u: Array, dt: float | None = None, z: Array | None = None) -> "_Transition":
         return _Transition(self, np.asarray(u, float), self.z0 if z is None else z, dt)
@@ -239,9 +241,12 @@ def _by_name(parameters: Any) -> dict[str, Any]:
     }
 
 
-def _rows(x: Array, *shared: Array) -> list[Array]:
-    X = np.atleast_2d(np.asarray(x, float))
-    return [X, *(vector[None].repeat(len(X), axis=0) for vector in shared)]
+def _rows(x: Array, u: Array, z: Array) -> tuple[Array, Array, Array]:
+    """One state or several as rows, each with the same u and z."""
+    X = np.asarray(x, float)
+    if X.ndim == 1:
+        return X[None], u[None], z[None]
+    return X, u[None].repeat(len(X), axis=0), z[None].repeat(len(X), axis=0)
 
 
 class _Transition(NamedTuple):
@@ -250,16 +255,16 @@ class _Transition(NamedTuple):
     z: Array
     dt: float | None
 
-    def with_noise(self, x: Array, w: Array, columns: int) -> Flow:
+    def with_noise(self, x: Array, w: Array | None, columns: int) -> Flow:
         X, U, Z = _rows(x, self.u, self.z)
-        W, lengths = np.zeros((len(X), self.model.nw)) + w, np.full(len(X), self.dt or self.model.dt or 1.0)
-        return self.model.flow(X, W, U, Z, lengths, columns)
+        W = np.zeros((len(X), self.model.nw)) if w is None else np.reshape(w, (len(X), -1))
+        return self.model.flow(X, W, U, Z, np.array([self.dt or self.model.dt or 1.0] * len(X)), columns)
 
     def __call__(self, x: Array) -> Array:
-        return self.with_noise(x, np.zeros(1), 0).F.reshape(np.shape(x))
+        return self.with_noise(x, None, 0).F.reshape(np.shape(x))
 
     def linearised(self, x: Array) -> AffineMap:
-        flow = self.with_noise(x, np.zeros(1), self.model.nx + self.model.inner_noises)
+        flow = self.with_noise(x, None, self.model.nx + self.model.inner_noises)
         return AffineMap(flow.A[0], flow.b[0], flow.G[0], self.model.noise_root(self.dt))
 
 
@@ -269,12 +274,12 @@ class _Sensor(NamedTuple):
     z: Array
 
     def __call__(self, x: Array) -> Array:
-        values = self.model.outputs(*_rows(x, self.u, self.z), 0)[0][:, : self.model.ny]  # type: ignore[call-arg,arg-type]
+        values = self.model.outputs(*_rows(x, self.u, self.z), 0)[0][:, : self.model.ny]
         return values.reshape(*np.shape(x)[:-1], -1)
 
     def linearised(self, x: Array) -> AffineMap:
         ny = self.model.ny
-        values, C = (part[0, :ny] for part in self.model.outputs(*_rows(x, self.u, self.z), self.model.nx))  # type: ignore[call-arg,arg-type]
+        values, C = (part[0, :ny] for part in self.model.outputs(*_rows(x, self.u, self.z), self.model.nx))
         return AffineMap(C, values - C @ x, np.eye(ny), self.model.R_root)
 
 
@@ -282,15 +287,18 @@ class _Sensor(NamedTuple):
 def _complete(
     ends: Array, slopes: Array, points: Array, W: Array, gain: Array, memory: Array, inner: int
 ) -> tuple[Array, Array, Array, Array, Array, bool]:
-    """Add the further states and the additive noise to the user's states."""
+    """Add the further states and the additive noise to the user's states.
+
+    A, G and b have a spare last row of zeros, which gives them the length of the QP's stages.
+    """
     (nx, nw), count, columns, total = gain.shape, len(ends), slopes.shape[2], 0.0
     own = nx - len(memory)
     F, b, B = (
         np.empty((count, nx)),
-        np.empty((count, nx)),
+        np.zeros((count + 1, nx)),
         np.zeros((count, nx, max(columns - nx - inner, 0))),
     )
-    A, G = np.zeros((count, nx, nx if columns else 0)), np.empty((count, nx, nw if columns else 0))
+    A, G = np.zeros((count + 1, nx, nx if columns else 0)), np.zeros((count + 1, nx, nw if columns else 0))
     for k in range(count):
         for i in range(nx):
             value = ends[k, i] if i < own else memory[i - own] * points[k, i]

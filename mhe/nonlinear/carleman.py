@@ -162,10 +162,10 @@ class CarlemanModel(FunctionModel):
 
     def review(self, X: Array, U: Array) -> None:
         """Compare with the ODE's own step wherever the state or input goes further out than before."""
+        if _is_within(np.concatenate([X, U], axis=1), self._origin, self._checked, self.nx):
+            return
         points = self._points(X, U, X[:, :0])
         distance = np.abs(points - self._origin)
-        if (distance <= self._checked).all():
-            return
         own, lengths = self.own_states, np.full(len(X), self.dt)
         ours, exact = (model._propagate(points, lengths, 0)[0][:, :own] for model in (self, self._exact))
         scale = (
@@ -207,6 +207,17 @@ def _lifted(fields: Any, x: Any, held: Any, origin: Array, terms: list[tuple[int
                         coefficients[i]
                     )
     return M
+
+
+@kernel
+def _is_within(rows: Array, origin: Array, distances: Array, nx: int) -> bool:
+    """For rows (x, u). The other two have w between those."""
+    within = True
+    for k in range(len(rows)):
+        for i in range(rows.shape[1]):
+            j = i if i < nx else i - rows.shape[1]
+            within &= abs(rows[k, i] - origin[j]) <= distances[j]
+    return within
 
 
 @kernel

@@ -1,5 +1,6 @@
 """A nonlinear model's window, as a staged QP at any trajectory."""
 
+import math
 from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING
@@ -29,6 +30,7 @@ _INVARIANT_SOFTNESS = 1e-18  # without process noise, hard rows would repeat wha
 class NonlinearStaging(Staging):
     model: "FunctionModel"
     tries_inputs = True
+    _last_prediction: tuple[object, Array] = None, np.zeros(0)
 
     def __init__(self, model: "FunctionModel", rows: Rows) -> None:
         super().__init__(model, rows)
@@ -101,14 +103,13 @@ class NonlinearStaging(Staging):
         if len(z) == 1:
             A, G, b = np.zeros((1, nx, nx)), model.G[None], np.zeros((1, nx))
         else:
-            W, columns = z[:-1, nx : nx + model.nw], nx + model.inner_noises
+            W, columns, uneven = z[:-1, nx : nx + model.nw], nx + model.inner_noises, any(intervals.tolist())
             _, A, G, _, b, finite = model.flow(
                 X[:-1], W, tape.drive[rows][:-1], Z, self.lengths(intervals), columns
             )
             if not finite:
                 return None
-            A, G, b = (np.concatenate([part, part[-1:]]) for part in (A, G, b))
-            if intervals.any():
+            if uneven:
                 Q_root = np.array([model.noise_root(dt) for dt in [*intervals, None]])
         qp: StagedQP = build(
             StagedQP, (prior.mean, prior.root, A, G, Q_root, b, C, model.R_root[None], y, *self._fixed_rows)
@@ -116,7 +117,7 @@ class NonlinearStaging(Staging):
         return self._with_curved_rows(qp, X, values, slopes) if len(self.curved) else qp
 
     def lengths(self, intervals: Array) -> Array:
-        return np.where(intervals, intervals, self.model.dt or 1.0)
+        return np.array([interval or self.model.dt or 1.0 for interval in intervals.tolist()])
 
     def _with_curved_rows(self, qp: StagedQP, X: Array, values: Array, slopes: Array) -> StagedQP:
         model, chosen = self.model, self.model.ny + self.curved
@@ -142,8 +143,8 @@ class NonlinearStaging(Staging):
         still[kept:, :nx] = z[kept - 1, :nx]
         for k in range(kept, T):
             row = rows.start + k - 1
-            step = model.transition(0, tape.drive[row], tape.dt[row], tape.algebraic[row])
-            z[k, :nx] = step(z[k - 1, :nx]).clip(*self.rows.x_bounds)
+            following = self._predicted(z[k - 1, :nx], tape.drive[row], tape.dt[row], tape.algebraic[row])
+            z[k, :nx] = np.minimum(np.maximum(following, self.rows.x_bounds[0]), self.rows.x_bounds[1])
         starts = [z, still]
         if T - kept > 1 and self._misfit(tape, rows, still) < self._misfit(tape, rows, z):
             starts = [self._filtered(prior, tape, rows, still), still]  # an unstable model has run away
@@ -157,6 +158,12 @@ class NonlinearStaging(Staging):
         if (qp := self.linearise(prior, tape, rows, still)) is None:
             raise self._failure(still[-1, :nx], tape.u[rows.stop - 1])
         return still, qp
+
+    def _predicted(self, x: Array, u: Array, dt: float, z: Array) -> Array:
+        """The last result is kept, since trying an input and guessing the next state ask for the same."""
+        if (key := (x.tobytes(), u.tobytes(), dt, z.tobytes())) != self._last_prediction[0]:
+            self._last_prediction = key, self.model.transition(0, u, dt, z)(x)
+        return self._last_prediction[1]
 
     def _filtered(self, prior: Prior, tape: Tape, rows: slice, still: Array) -> Array:
         """The extended Kalman filter's states, as far as it gets."""
@@ -175,7 +182,7 @@ class NonlinearStaging(Staging):
 
     def try_input(self, state: State, u: Array) -> None:
         x = state.reported[-1, : self.model.nx]
-        if not np.isfinite(self.model.transition(0, u, None, state.tape.algebraic[state.stop - 1])(x)).all():
+        if not math.isfinite(sum(self._predicted(x, u, 0.0, state.tape.algebraic[state.stop - 1]).tolist())):
             raise self._failure(x, u)
 
     def _failure(self, x: Array, u: Array) -> ModelError:
@@ -197,7 +204,8 @@ class NonlinearStaging(Staging):
         )
 
     def _departing(self, state: State) -> tuple[NoisyMap, NoisyMap]:
-        offset = np.nan_to_num(state.tape.y[state.start] - state.qp.y[0])
+        offset = state.tape.y[state.start] - state.qp.y[0]
+        offset[np.isnan(offset)] = 0.0
         return net_maps(self.transition(state, state.start), self.sensor(state, state.start), offset)
 
     def transition(self, state: State, row: int) -> NoisyMap:
