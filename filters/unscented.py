@@ -28,11 +28,16 @@ def _through(belief: Belief, function: NoisyMap) -> tuple[Array, Array, Array]:
         raise ValueError(
             "the model fails at a sigma point; use a smaller P0, or a method that needs no points"
         )
-    _, _, gain, noise_root = function.linearised(mean)
-    changes = images - images[0]
-    centre, spread = weights @ changes, np.sqrt(weights)[:, None]
-    state_rows = np.vstack([spread * (unit @ root), np.zeros((len(noise_root), len(mean)))])
-    return images[0] + centre, state_rows, np.vstack([spread * (changes - centre), noise_root @ gain.T])
+    # The points only correct the tangent, so a tiny or huge spread is not lost to rounding against the mean.
+    tangent, _, gain, noise_root = function.linearised(mean)
+    bends = images - images[0] - unit @ root @ tangent.T
+    bends[
+        np.abs(bends) < 1e-14 * (np.abs(images) + (np.abs(mean) + np.abs(unit @ root)) @ np.abs(tangent).T)
+    ] = 0.0
+    centre, slopes = weights @ bends, (unit.T * weights) @ bends
+    unexplained = np.sqrt(weights)[:, None] * (bends - centre - unit @ slopes)
+    image_rows = np.vstack([root @ tangent.T + slopes, unexplained, noise_root @ gain.T])
+    return images[0] + centre, np.pad(root, ((0, len(image_rows) - len(root)), (0, 0))), image_rows
 
 
 def predicted(belief: Belief, transition: NoisyMap) -> Belief:

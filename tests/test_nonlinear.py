@@ -358,3 +358,26 @@ def test_the_command_takes_a_python_model(command, tmp_path):
         (tmp_path / "m.py").write_text(source + ending)
         with pytest.raises(ValueError, match=message):
             am.read_model(tmp_path / "m.py")
+
+
+def test_the_unscented_filter_equals_filterpys():
+    from filterpy.kalman import JulierSigmaPoints, UnscentedKalmanFilter
+
+    def f(x, *_):
+        return np.array([x[0] + np.sin(x[1]), 0.5 * x[0] * x[1]])
+
+    def h(x, *_):
+        return np.array([np.exp(x[0] / 3)])
+
+    ours = filters.UnscentedKalmanFilter(am.NonlinearModel(f, h, 2, Q=0.1, R=0.2), [0.3, 0.5], 0.4)
+    theirs = UnscentedKalmanFilter(2, 1, 1, h, f, JulierSigmaPoints(2, kappa=1))
+    theirs.x, theirs.P, theirs.Q, theirs.R = (
+        ours.step(None),
+        0.4 * np.eye(2),
+        0.1 * np.eye(2),
+        0.2 * np.eye(1),
+    )
+    for y in 1.2, 0.9, 1.5:
+        theirs.predict()
+        theirs.update([y])
+        assert_allclose(ours.step(y), theirs.x, atol=1e-12)

@@ -94,16 +94,14 @@ class MPC:
         self._bounds = np.array(model.state_bounds(x_bounds)), np.array(self.u_bounds), np.array(moves)
         self._solver = _InputsFirst("riccati", "relax", None, None, max_iterations, tolerance)
         self._solver.states = int(np.isfinite(self._bounds[0]).any(axis=0).sum())
-        self._u_op: Any = getattr(model, "u_op", None)
-        self._x_op: Any = getattr(model, "x_op", None)
+        origin: Any = getattr(model, "x_op", None), getattr(model, "u_op", None)
+        self._x_op, self._u_op = origin
         self._usual = np.clip(0.0 if self._u_op is None else self._u_op, *self.u_bounds)
-        self.u = (
-            self._usual if u0 is None else checks.vector(u0, nu, "u0", repeat=True)
-        )  # the last input applied
+        self.u = checks.vector(self._usual if u0 is None else u0, nu, "u0", repeat=True)  # last applied
         if setpoint is None and not hasattr(model, "x_op"):
             raise ValueError("this model has no operating point, so MPC needs a setpoint")
         self.setpoint = self.checked_setpoint(
-            model.sensor(0, self._u_op)(self._x_op) if setpoint is None else setpoint
+            model.sensor(0, origin[1])(origin[0]) if setpoint is None else setpoint
         )
         self._needs_target = self._riccati or any(self._weights[i].any() for i in (1, 2, 4))
         self._limits, self._samples = np.vstack(self._bounds[1:]), 0
