@@ -7,9 +7,11 @@ import numpy as np
 
 from arrival_mhe.filters import checks
 from arrival_mhe.filters.compiled import Array
+from arrival_mhe.filters.maps import AffineMap
 from arrival_mhe.models.base import Model
 
 _TOLERANCE = 1e-9
+_FAILS = "the model is not finite along the trajectory to be tested; give a state x and an input where it is"
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,17 +48,19 @@ class Observability:
 
 
 def observability(model: Model, x: Any = None, U: Any = None) -> Observability:
-    """Test the model, linearised at the state x and the input U.
+    """Test the model, linearised along the trajectory from the state x under the input U.
 
-    Give U a row for each sample, (T, nu), to test along the trajectory from x. That is the test for
-    inputs or matrices that vary. Algebraic states are eliminated, which needs index 1.
+    U is one row that is held, or a row for each sample. Algebraic states are eliminated, which needs index 1.
     """
     if getattr(model, "index", 1) > 1:
         raise ValueError("the observability test takes DAEs of index 1; differentiate the constraint once")
     x = model.initial_belief(x, 1.0)[0]
     U = checks.finite(getattr(model, "u_op", np.zeros(model.nu)) if U is None else U, "U")
-    if U.ndim < 2 and U.size == model.nu and model.varying_samples:
-        U = np.tile(U.ravel(), (model.varying_samples, 1))
+    if U.ndim < 2 and U.size == model.nu:
+        step = model.transition(0, U.ravel())
+        moves = not isinstance(step, AffineMap) and not np.allclose(step(x), x, rtol=1e-6, atol=1e-12)
+        if samples := model.varying_samples or moves * max(2 * model.nx, 20):
+            U = np.tile(U.ravel(), (samples, 1))
     if U.ndim < 2 and U.size == model.nu:
         hidden, detectable = _at_a_point(model, x, U.ravel())
     else:
@@ -67,6 +71,8 @@ def observability(model: Model, x: Any = None, U: Any = None) -> Observability:
 def _at_a_point(model: Model, x: Array, u: Array) -> tuple[Array, bool]:
     """An orthogonal staircase: the powers of A would lose a long chain of states to rounding."""
     A, C = model.transition(0, u).linearised(x).matrix, model.sensor(0, u).linearised(x).matrix
+    if not np.isfinite(A.sum() + C.sum()):
+        raise ValueError(_FAILS)
     rate = A - np.eye(len(A))
     rate[np.abs(rate) < 1e-14 * np.abs(A)] = 0.0
     # Each state's unit is set by how strongly it first reaches the sensors.
@@ -95,6 +101,8 @@ def _along_a_trajectory(model: Model, x: Array, U: Array) -> tuple[Array, bool]:
         if k < len(U) - 1:
             A, b, _, _ = model.transition(k, u).linearised(x)
             x, flow = A @ x + b, A @ flow
+    if not np.isfinite(rows).all():
+        raise ValueError(_FAILS)
     units = np.abs(np.vstack(rows)).max(axis=0)
     units[units < 1e-14] = 1.0
     _, sizes, axes = np.linalg.svd(np.linalg.qr(np.vstack(rows) / units, mode="r"))

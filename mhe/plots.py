@@ -105,7 +105,7 @@ def plot_run(run: "Run", truth: Any = None, states: Any = None) -> Figure:
         axis.set_xlabel(
             plain(getattr(run.index, "name", None) or ("sample" if run.index is None else "time"))
         )
-        axis.tick_params(labelbottom=True, labelrotation=20 if t.dtype.kind == "M" else 0)
+        axis.tick_params("x", labelbottom=True, labelrotation=20 if t.dtype.kind == "M" else 0)
     if states is None and max(len(names), len(run.output_names)) > MAX_PANELS:
         figure.supxlabel(f"The first {MAX_PANELS} states and outputs. Choose others with plot(states=...).")
     shared_legend(figure)

@@ -19,7 +19,9 @@ def progress_bar(show: bool = True) -> "Progress":
     from rich.progress import Progress
 
     console = Console(stderr=True)
-    visible = show and (console.is_terminal or console.is_jupyter)
+    if console.is_jupyter:  # a line of text, since rich's own display there needs ipywidgets
+        console = Console(stderr=True, force_jupyter=False, force_terminal=True)
+    visible = show and console.is_terminal
     return Progress(console=console, transient=True, disable=not visible, redirect_stdout=False)
 
 
