@@ -80,6 +80,12 @@ def test_sqp_and_ipopt_agree(name):
     assert set(ours.status) == {"optimal"}
 
 
+def test_ipopt_does_not_widen_a_bound():
+    model = am.NonlinearModel(lambda x, u, p: x, lambda x, u, p: [1e5 * x[0] + x[1]], 2, Q=1, R=1)
+    estimate = am.MHE(model, 0, x_bounds=([0, None], None), solver="ipopt").step(-2.0)
+    assert_allclose(estimate.x, [0, -1], atol=1e-7, rtol=0)
+
+
 def test_every_supported_function_and_derivative_equals_casadi():
     def h(x, u, p):
         a, b = x

@@ -126,5 +126,7 @@ class IpoptStaging(NonlinearStaging):
         cost, equal = (ca.sumsqr(e) + ca.sumsqr(D) + ca.sumsqr(N)) / 2, ca.vertcat(*equalities)
         nlp = {"x": unknown, "p": given, "f": cost, "g": ca.densify(ca.vertcat(equal, *inequalities))}
         settings: Any = OPTIONS["ipopt"]
-        problem = ca.nlpsol("window", "ipopt", nlp, OPTIONS | {"ipopt": settings | {"compl_inf_tol": 1e-10}})
+        # IPOPT widens each bound by 1e-8, which moves a state that is sensitive to it by far more.
+        settings = settings | {"compl_inf_tol": 1e-10, "bound_relax_factor": 0.0}
+        problem = ca.nlpsol("window", "ipopt", nlp, OPTIONS | {"ipopt": settings})
         return problem, equal.numel(), ca.Function("unpack", [unknown, given], [ca.horzcat(*solution)])
