@@ -104,7 +104,7 @@ def _update(
                 _store(beliefs[-1], beliefs[best, n], beliefs[best, :n])
 
     following = y[1] if len(y) > 1 and len(kinds) else y[0] * np.nan
-    rows = _rows(kinds, n, nx, 0, stage(E, 1), stage(lower, 1), stage(upper, 1), following)
+    rows = _rows(kinds, n, nx, 0 * n, stage(E, 1), stage(lower, 1), stage(upper, 1), following)
     means, roots = np.zeros((members, nx)), np.zeros((members, n + len(following), nx))
     for m in range(members):
         scores[m] = -np.inf

@@ -7,10 +7,10 @@ import math
 
 import numpy as np
 
-from arrival_mhe.filters.compiled import Array, kernel
+from arrival_mhe.filters.compiled import Array, kernel, vector_kernel
 
 
-@kernel
+@vector_kernel
 def rotate(U: Array, keep: int, other: int, a: float, b: float) -> float:
     """Rotate two rows so that a quantity with loadings (a, b) gets (r, 0). Return r."""
     r = math.sqrt(a * a + b * b)

@@ -5,7 +5,7 @@ Keeping the noises in the vector lets an updater act on their bounds between the
 
 import numpy as np
 
-from arrival_mhe.filters.compiled import Array, kernel
+from arrival_mhe.filters.compiled import Array, kernel, vector_kernel
 from arrival_mhe.filters.gaussian import observe, square_root
 
 
@@ -49,7 +49,7 @@ def measure(z: Array, U: Array, C: Array, y: Array) -> float:
     return evidence
 
 
-@kernel
+@vector_kernel
 def mapped(rows: Array, A: Array, G: Array) -> Array:
     """A x + G w for each row (x, w, ...)."""
     nx, nw = A.shape[1], G.shape[1]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from arrival_mhe.filters.compiled import Array, kernel
+from arrival_mhe.filters.compiled import Array, vector_kernel
 
 
 def narrow_order(rows: Any, columns: Any, size: int) -> tuple[Any, Any, int]:
@@ -24,7 +24,7 @@ def narrow_order(rows: Any, columns: Any, size: int) -> tuple[Any, Any, int]:
     return equations, unknowns, int(np.abs(equations[rows] - unknowns[columns]).max())
 
 
-@kernel
+@vector_kernel
 def factorise(M: Array, pivots: Any) -> None:
     """In place. A singular matrix leaves entries that are not finite."""
     n, b = len(M), M.shape[1] // 3
@@ -45,7 +45,7 @@ def factorise(M: Array, pivots: Any) -> None:
                     M[k + i, np.uint64(b - i + j)] -= factor * M[k, np.uint64(b + j)]
 
 
-@kernel
+@vector_kernel
 def solve(M: Array, pivots: Any, X: Array) -> None:
     """X ← M⁻¹X, after `factorise`."""
     n, b, count = len(M), M.shape[1] // 3, X.shape[1]

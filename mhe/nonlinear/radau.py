@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from arrival_mhe.filters.compiled import Array, kernel
+from arrival_mhe.filters.compiled import Array, kernel, vector_kernel
 from arrival_mhe.nonlinear.banded import factorise, narrow_order, solve
 from arrival_mhe.nonlinear.program import Program, execute
 from arrival_mhe.nonlinear.tracing import ca
@@ -163,7 +163,7 @@ def _linearise(program: Program, layout: Layout, D: Array, v: Array, h: float, w
     return norm
 
 
-@kernel
+@vector_kernel
 def _carry(program: Program, layout: Layout, D: Array, h: float, work: Any, S: Array) -> None:
     """Carry the derivatives S through the step just solved."""
     pattern, size = program[2], program[3]

@@ -42,7 +42,7 @@ def pivot(
     for k in range(T):
         for row in range(nc):
             _set_side(qp, work, k, row, np.sign(guess[k + shift, row]) if k + shift < len(guess) else 0.0)
-    first, fewest, patience = 0, T * nc + 1, _PATIENCE
+    first, fewest, patience = 0 * T, T * nc + 1, _PATIENCE  # for a literal 0, numba compiles `forward` twice
     for sweeps in range(1, limit + 1):
         forward(qp, work, first)
         backward(qp, work, z, duals, multipliers)

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from arrival_mhe.qp.compiled import kernel, outer_kernel
+from arrival_mhe.qp.compiled import kernel, outer_kernel, vector_kernel
 from arrival_mhe.qp.problem import Array, StagedQP, at
 from arrival_mhe.qp.riccati.lanes import add_scaled, clear, combine, inner, scale
 from arrival_mhe.qp.riccati.reflections import BETA, PIVOT, SHIFT, SHRINK, WEIGHT, reflect, reflect_vector
@@ -232,7 +232,7 @@ def stage_variables(qp: StagedQP, work: Workspace, k: int, xi: Array, shift: flo
     _add_product(z[nx + nw :], xi[nx + nw :], at(qp.R_root, k))
 
 
-@kernel
+@vector_kernel
 def _add_product(out: Array, weights: Array, rows: Array) -> None:
     """out += rowsᵀ weights, for rows without padding."""
     for j in range(len(rows)):
