@@ -192,6 +192,9 @@ def bare_daqp(windows: Windows, new_hessian: bool) -> Runner:
 
 
 def import_do_mpc() -> Any:
+    warnings.filterwarnings(
+        "ignore", r"\s*casadi: a numpy function", FutureWarning
+    )  # do-mpc's set-up calls one
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about optional features of its own
         return require("do_mpc", "bench")

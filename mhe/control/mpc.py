@@ -127,7 +127,8 @@ class MPC:
         """Between samples, solve for the predicted state. `step` then only corrects that solution."""
         start, self._prepared = self._start(x), None
         with suppress(SolverError):
-            self._prepared = self._solve(start)
+            qp, solution = self._solve(start)
+            self._prepared = qp._replace(softness=self._qp.softness), solution
 
     def step(self, x: Any, setpoint: Any = None) -> Plan:
         """The plan from the state x. A new `setpoint` stays in force."""
@@ -140,19 +141,23 @@ class MPC:
             if prepared is None:
                 solution = self._solve(start)[1]
             else:  # on the kept QP, the sensitivity step with its bounds is one warm solve
-                kept = build(StagedQP, (start, *prepared[0][1:-1], self._qp.softness))
+                kept = build(StagedQP, (start, *prepared[0][1:]))
                 solution = self._solver.solve(kept, prepared[1], 0)[1]
             z, status = solution.z, solution.status
             self._last = solution
         except SolverError:
             z, status = self._guess(start), "failed"
             self._last = self._last and self._last._replace(z=z)
-        u, U, X, reachable = _read_plan(z, start, self.u, self._limits)
+        u, z, nx = self.u.copy(), z.copy(), self.model.nx
+        if not _move_input(u, z, start, self._limits) and status == "optimal":
+            status = "relaxed"
         self.u, self._prepared, self._samples = u.copy(), None, self._samples + 1
-        return Plan(u, U, X, "relaxed" if status == "optimal" and not reachable else status)
+        return build(Plan, (u, z[1:, nx : len(start)], z[:, :nx], status))  # type: ignore[no-any-return]
 
     def _start(self, x: Any) -> Array:
-        return _first_state(checks.vector(x, self.model.nx, "x"), self.u, self._limits)
+        start = np.empty(self.model.nx + len(self.u))
+        _set_first_state(start, checks.vector(x, self.model.nx, "x"), self.u, self._limits)
+        return start
 
     def _guess(self, start: Array) -> Array:
         """The last plan, a sample later."""
@@ -211,24 +216,22 @@ class _InputsFirst(WindowSolver):
 
 
 @kernel
-def _first_state(x: Array, u: Array, limits: Array) -> Array:
+def _set_first_state(start: Array, x: Array, u: Array, limits: Array) -> None:
     """(x, u⁻). An input that one move cannot bring within its bounds is taken as nearer.
 
     The rows of `limits` are the input's lower and upper bound, then the move's.
     """
-    start = np.empty(len(x) + len(u))
     for i in range(len(start)):
         j = i - len(x)
         start[i] = x[i] if j < 0 else min(max(u[j], limits[0, j] - limits[3, j]), limits[1, j] - limits[2, j])
-    return start
 
 
 @kernel
-def _read_plan(z: Array, start: Array, before: Array, limits: Array) -> tuple[Array, Array, Array, bool]:
-    """The input to apply, within its bounds whatever z is; U; X; and whether one move could reach the bounds."""
-    nx, u, reachable = len(start) - len(before), np.empty(len(before)), True
+def _move_input(u: Array, z: Array, start: Array, limits: Array) -> bool:
+    """Make the plan's first move in place, within the bounds whatever z is. Return whether one move reaches them."""
+    nx, reachable = len(start) - len(u), True
     for j in range(len(u)):
-        moved = min(max(z[1, nx + j], before[j] + limits[2, j]), before[j] + limits[3, j])
+        reachable &= start[nx + j] == u[j]
+        moved = min(max(z[1, nx + j], u[j] + limits[2, j]), u[j] + limits[3, j])
         u[j] = min(max(moved, limits[0, j]), limits[1, j])
-        reachable &= start[nx + j] == before[j]
-    return u, z[1:, nx : len(start)].copy(), z[:, :nx].copy(), reachable
+    return reachable

@@ -11,10 +11,9 @@ import numpy as np
 from arrival_mhe.estimators.estimate import Estimate
 from arrival_mhe.estimators.loop import WindowLoop
 from arrival_mhe.estimators.solving import WindowSolver
-from arrival_mhe.estimators.staging import build
 from arrival_mhe.estimators.tape import State
 from arrival_mhe.filters.compiled import Array
-from arrival_mhe.qp import Solution, StagedQP
+from arrival_mhe.qp import Solution
 from arrival_mhe.qp.riccati.held import tail_of
 
 
@@ -39,11 +38,8 @@ class Ahead:
         sensed = self._loop.sensed_input(state.u) if u is None else u
         if staging.model.feeds_through:
             offset = staging.sensor(state, state.stop - 1, sensed)(self._x) - self._tail.C[-1] @ self._x
-        measured = self._tail.y.copy()
-        measured[-1] = y - offset
-        solution = self._solver.solve(
-            build(StagedQP, (*self._tail[:8], measured, *self._tail[9:])), self._guess, 0
-        )[1]
+        self._tail.y[-1] = y - offset
+        solution = self._solver.solve(self._tail, self._guess, 0)[1]
         self.sample = y, sensed
         return CorrectedEstimate(self, solution)
 

@@ -87,7 +87,7 @@ def descend(
         )
     z = np.ascontiguousarray(point[:, :n])
     set_residuals(qp.C, qp.y, z, n)
-    qp = qp._replace(softness=softness)
+    qp = qp if softness is qp.softness else qp._replace(softness=softness)
     return robust.weighted(qp, z[:, -ny:]) if robust else qp, Solution(z, *solution[1:3], status, iteration)
 
 

@@ -139,6 +139,7 @@ class MHE:
         """Forget all samples."""
         self._state, self._time = self._loop.start(self._first_prior), math.nan
         self._ahead: Ahead | None = None
+        self._spent: Ahead | None = None
         self.period = self._model.dt  # of the samples; `run` measures it if the model has no dt
 
     def step(self, y: Any, u: Any = None, *, t: float | None = None) -> Estimate:
@@ -174,7 +175,7 @@ class MHE:
             self._staging.try_input(self._state, u)
         if self._ahead and not self._ahead.sample and not np.array_equal(u, self._state.u):  # type: ignore[arg-type]
             self._ahead = None
-        self._state = self._state._replace(u=u)
+        self._state = build(State, (*self._state[:8], u, self._state.sites))
 
     def prepare(self, u: Any = None) -> Array:
         """Between samples, do the next one's solve. `u` is as for `apply`. Return the predicted state."""
@@ -184,6 +185,7 @@ class MHE:
             return self._first_prior.mean.copy()
         if u is not None:
             self.apply(u)
+        self._spent = self._ahead  # so that the next `prepare` frees its arrays, and not the urgent `step`
         self._ahead = Ahead(self._loop, self._corrector, self._settled())
         return self._ahead.state.reported[-1, : self._nx].copy()
 

@@ -83,10 +83,12 @@ class WindowSolver:
             robust = None if self.loss is None else Reweighting(self.loss)
             return descend(linearise, solve, z, qp, guess, shift, robust, self._limit, self._tolerance)
 
-        with suppress(InfeasibleError):
+        try:
             return search(None, z, qp)
-        # A tangent far from the solution can be infeasible although the window is not.
-        soft, nearest = search(self.softened(qp).softness, z, qp)
+        except (
+            InfeasibleError
+        ):  # a tangent far from the solution can be infeasible although the window is not
+            soft, nearest = search(self.softened(qp).softness, z, qp)
         with suppress(InfeasibleError):
             if (there := linearise(nearest.z)) is not None:
                 return search(None, nearest.z, there)

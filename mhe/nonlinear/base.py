@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from arrival_mhe.constraints import Rows
+from arrival_mhe.estimators.staging import build
 from arrival_mhe.filters import checks
 from arrival_mhe.filters.compiled import Array, kernel
 from arrival_mhe.filters.gaussian import dot
@@ -127,9 +128,10 @@ class FunctionModel(Model):
         """`columns` of the derivatives by (x, f's noise, u) are computed. Z is a guess."""
         points = np.concatenate([X, W[:, : self.inner_noises], U, Z], axis=1)
         ends, slopes = self._propagate(points, lengths, columns)
-        return Flow(
-            *_complete(ends, slopes, points, np.ascontiguousarray(W), self.G, self.memory, self.inner_noises)
+        parts = _complete(
+            ends, slopes, points, np.ascontiguousarray(W), self.G, self.memory, self.inner_noises
         )
+        return build(Flow, parts)  # type: ignore[no-any-return]
 
     def outputs(self, X: Array, U: Array, Z: Array, columns: int) -> tuple[Array, Array]:
         """At each row: y, then z and any index-2 constraints, with the first columns of their Jacobians."""
@@ -140,7 +142,7 @@ class FunctionModel(Model):
 
     def tangents(self, k: int, X: Array, U: Array) -> Tangents | None:
         count, first = len(U), self.nx + self.inner_noises
-        Z, lengths = self.z0[None].repeat(count, axis=0), np.full(count, self.dt or 1.0)
+        Z, lengths = self.z0[None].repeat(count, axis=0), np.array([self.dt or 1.0] * count)
         _, A, _, B, b, finite = self.flow(X[:-1], np.zeros((count, self.nw)), U, Z, lengths, first + self.nu)
         values, slopes = self.outputs(X[1:], U, Z, first + self.nu)
         C, D, c, sensed = _input_offsets(values, slopes, B, b, np.concatenate([X[1:], U], axis=1), self.ny)

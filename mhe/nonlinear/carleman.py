@@ -11,13 +11,13 @@ from scipy.linalg import expm
 from arrival_mhe.filters import checks
 from arrival_mhe.filters.compiled import Array, kernel
 from arrival_mhe.nonlinear.base import Equations, FunctionModel
+from arrival_mhe.nonlinear.exponential import Fields, exponential_step
 from arrival_mhe.nonlinear.models import ODEModel
 from arrival_mhe.nonlinear.tracing import ca
 from arrival_mhe.options import names_mistyped_options
 
 MAX_MONOMIALS = 500
 _ACCURATE = 0.02  # a step's error, as a share of the distance from the operating point
-_REACH = 4.0  # the largest |M| h of one Taylor series, which loses e⁴ to cancellation at most
 
 
 class ExpansionWarning(UserWarning):
@@ -78,7 +78,7 @@ class CarlemanModel(FunctionModel):
         self._powers = np.array([[term.count(i) for i in indices] for term in terms], np.int64)
         self._origin = np.concatenate([self.x_op, np.zeros(self.inner_noises), self.u_op])
         self._M = M = _lifted(ca.horzcat(equations.f, gains), equations.x, held, self._origin, terms)
-        self._radii = np.abs(np.linalg.eigvals(np.abs(M))).max(axis=1)
+        self._fields = Fields.of(M)
         noises, inputs = M[1 : 1 + self.inner_noises], M[1 + self.inner_noises :]
         self.A0, self.A = M[0, 1:, 0], M[0, 1:, 1:]
         self.B0, self.B, self.D0, self.D = (
@@ -90,7 +90,7 @@ class CarlemanModel(FunctionModel):
         self._checked = np.zeros(len(self._origin))
 
     def _propagate(self, points: Array, lengths: Array, columns: int) -> tuple[Array, Array]:
-        return _exponential_step(self._M, self._radii, self._powers, self._origin, points, lengths, columns)
+        return exponential_step(*self._fields, self._powers, self._origin, points, lengths, columns)
 
     def signature(self) -> list[Any]:
         return [*super().signature(), [self.order], self._origin]
@@ -152,7 +152,7 @@ class CarlemanModel(FunctionModel):
         xi = ca.vertcat(
             *(math.prod((x[i] - self.x_op[i]) ** int(p) for i, p in enumerate(row)) for row in self._powers)
         )
-        count = math.ceil(self._radii[0] * self.dt / 2) or 1
+        count = math.ceil(self._fields.radii[0] * self.dt / 2) or 1
         for _ in range(count):
             term = xi
             for k in range(1, 36):
@@ -218,53 +218,3 @@ def _is_within(rows: Array, origin: Array, distances: Array, nx: int) -> bool:
             j = i if i < nx else i - rows.shape[1]
             within &= abs(rows[k, i] - origin[j]) <= distances[j]
     return within
-
-
-@kernel
-def _exponential_step(
-    fields: Array, radii: Array, powers: Any, origin: Array, points: Array, lengths: Array, columns: int
-) -> tuple[Array, Array]:
-    """Sum the Taylor series of e^(M h) on ξ and its derivatives, of which those by s follow η' = M η + M_s ξ."""
-    size, nx = powers.shape
-    ends, slopes = np.empty((len(points), nx)), np.empty((len(points), nx, columns))
-    M, total, term = np.empty((size, size)), np.empty((1 + columns, size)), np.empty((2, 1 + columns, size))
-    for p in range(len(points)):
-        radius = 0.0
-        M.fill(0.0)
-        for j in range(len(fields)):
-            weight = (points[p, nx + j - 1] - origin[nx + j - 1] if j else 1.0) * lengths[p]
-            radius += abs(weight) * radii[j]
-            for r in range(size):
-                for c in range(size):
-                    M[r, c] += weight * fields[j, r, c]
-        for d in range(1 + columns):
-            for r in range(size):
-                total[d, r] = 1.0 if d == 0 else powers[r, d - 1] if d <= nx else 0.0
-                for i in range(nx):
-                    for _ in range(powers[r, i] - (i == d - 1)):
-                        total[d, r] *= points[p, i] - origin[i]
-        count = 1 + int(radius / _REACH) if radius < 1e6 else 0
-        terms, bound = 2 + powers[-1, -1], 1.0
-        while count and bound > 1e-15:
-            terms += 1
-            bound *= radius / count / (terms - 2 - powers[-1, -1])
-        for _ in range(count):
-            for d in range(1 + columns):
-                for r in range(size):
-                    term[0, d, r] = total[d, r]
-            for k in range(terms):
-                old, new, factor = k & 1, 1 - (k & 1), 1.0 / (count * (k + 1))
-                for d in range(1 + columns):
-                    for r in range(size):
-                        value = 0.0
-                        for c in range(size):
-                            value += M[r, c] * term[old, d, c]
-                        for c in range(size if d > nx else 0):
-                            value += lengths[p] * fields[d - nx, r, c] * term[old, 0, c]
-                        term[new, d, r] = value * factor
-                        total[d, r] += value * factor
-        for i in range(nx):
-            ends[p, i] = origin[i] + total[0, 1 + i] if count else np.nan
-            for d in range(columns):
-                slopes[p, i, d] = total[1 + d, 1 + i]
-    return ends, slopes
