@@ -93,3 +93,18 @@ def test_refusals():
         am.CarlemanModel(squared)
     with pytest.raises(ValueError, match="monomials, above the limit"):
         lifted(1000)
+
+
+@pytest.mark.parametrize("nx", [1, 6, 9])
+def test_the_series_slopes_equal_van_loans(nx):
+    """With more slopes than one group of lanes holds, and an interval that is split."""
+    rng = np.random.default_rng(nx)
+    A, B = rng.normal(size=(nx, nx)) - 3 * np.eye(nx), rng.normal(size=(nx, 2))
+    ode = am.ODEModel(
+        lambda x, u, p: A @ x - x * x[::-1] + (B @ u) * (1 + x), lambda x, u, p: x, nx, nu=2, dt=0.7, Q=1, R=1
+    )
+    model, x, u = am.CarlemanModel(ode), 0.1 * rng.normal(size=nx), np.array([0.3, -0.2])
+    tangents = model.tangents(0, np.array([x, x]), u[None])
+    assert_allclose(
+        np.hstack([tangents[0][0], tangents[1][0]]), model.derivatives(x, u)[0], atol=1e-11, rtol=1e-10
+    )

@@ -13,6 +13,7 @@ from arrival_mhe.plots import DATA, panels, plain
 
 _COLOURS = ["#999999", "#0072b2", "#56b4e9", "#009e73", "#e69f00", "#cc79a7", "#8c6d31", "#7570b3", "#66a61e"]
 _DASHES = ["-", ":", "-.", "--", (0, (8, 2)), (0, (1, 4))]
+_DIVERGED = "some trials diverged"
 _RANGE = 12.0  # times the FIE's error; anything above is drawn at the top edge
 
 
@@ -92,14 +93,12 @@ def _curve(axis: Any, study: Study, name: str, x: Any, top: float, style: dict[s
     diverged = np.array([cell.divergence_rate > 0.0 for cell in study.row(name)])
     axis.plot(x, errors, ".-", label=plain(name), **style)
     if diverged.any():
-        axis.plot(
-            x[diverged], errors[diverged], "x", color="black", markersize=9, label="some trials diverged"
-        )
+        axis.plot(x[diverged], errors[diverged], "x", color="black", markersize=9, label=_DIVERGED)
     return errors
 
 
 def _finished(figure: Figure, axis: Any) -> Figure:
     handles, labels = axis.get_legend_handles_labels()
-    entries = dict(zip(labels, handles, strict=True))
+    entries = dict(sorted(zip(labels, handles, strict=True), key=lambda entry: entry[0] == _DIVERGED))
     figure.legend(entries.values(), entries.keys(), loc="outside right center", frameon=False)
     return figure
