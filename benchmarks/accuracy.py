@@ -22,10 +22,10 @@ def regressions(study: Study, baseline: Study, tolerance: float = TOLERANCE) -> 
     """The cells of the baseline that are now missing, diverge more often, or have a larger RMSE."""
     positive(tolerance, "tolerance", or_zero=True)
     if (study.name, study.metric, study.seeds) != (baseline.name, baseline.metric, baseline.seeds):
-        raise ValueError(
-            f"the baseline is of {baseline.name} on seeds {baseline.seeds[0]} to {baseline.seeds[-1]}, "
-            f"but the study of {study.name} on {study.seeds[0]} to {study.seeds[-1]}; write a new baseline"
+        old_kind, new_kind = (
+            f"the {s.metric} of {s.name} on seeds {s.seeds[0]} to {s.seeds[-1]}" for s in (baseline, study)
         )
+        raise ValueError(f"the baseline has {old_kind}, but the study {new_kind}; write a new baseline")
     now, found = {cell[:2]: cell for cell in study.cells}, []
     for old in baseline.cells:
         new, label = now.get(old[:2]), old.name if old.horizon is None else f"{old.name} at N = {old.horizon}"
