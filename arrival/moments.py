@@ -50,6 +50,7 @@ class Moments:
 def _new_bank(prior: Prior, window: Window) -> dict[str, Array]:
     """A member's belief is on x and the late rows: its root, then its mean, then its score.
 
+    After the members' comes the Kalman filter's, which ignores the bounds and so is never too sure.
     The last belief is the guide's. It follows the model's own law by the window's sites, where there are
     any. They have seen more data than a member has, so it cannot be scored, and shares the first's score.
     """
@@ -58,7 +59,7 @@ def _new_bank(prior: Prior, window: Window) -> dict[str, Array]:
     kinds = np.where((on_w | on_v) & ~on_x, NOISE, STATE) + LATE * on_w
     laws = bank_laws(bool((kinds & NOISE).any()), bool((kinds & STATE).any()))
     n = nx + on_w.sum()
-    beliefs = np.zeros((len(laws) + 1, n + 2, n))
+    beliefs = np.zeros((len(laws) + 2, n + 2, n))
     beliefs[:, :nx, :nx], beliefs[:, n, :nx] = prior.root, prior.mean
     return {
         "kinds": kinds.astype(float),
@@ -89,6 +90,9 @@ def _update(
         scores[m] = keep * scores[m] + assimilate(z, U, C[0], y[0], rows, kinds, laws[m], counts[m], keep)
         _store(beliefs[m], *advance(z, U, A_late, G_late, b_late))
     best = np.argmax(scores)
+    z, U = joint(beliefs[best, n], beliefs[members, :n], Q_root[0], R_root[0])
+    measure(z, U, C[0], y[0])
+    _store(beliefs[members], *advance(z, U, A_late, G_late, b_late))
     if len(sites):
         z, U = joint(beliefs[-1, n], beliefs[-1, :n], Q_root[0], R_root[0])
         measure(z, U, C[0], y[0])
@@ -97,11 +101,12 @@ def _update(
     for m in range(members):
         beliefs[m, n + 1, 0] = scores[m] - scores[best]
         if not beliefs[m, n + 1, 0] > -_LOST:
-            _store(beliefs[m], beliefs[best, n], beliefs[best, :n])
+            # The best may be sure and wrong. With its root too, no member would be left to find the state again.
+            _store(beliefs[m], beliefs[best, n], beliefs[members, :n])
             beliefs[m, n + 1, 0] = -0.5 * _LOST
             counts[m] = 0.0
             if m == 0:
-                _store(beliefs[-1], beliefs[best, n], beliefs[best, :n])
+                _store(beliefs[-1], beliefs[m, n], beliefs[m, :n])
 
     following = y[1] if len(y) > 1 and len(kinds) else y[0] * np.nan
     rows = _rows(kinds, n, nx, 0 * n, stage(E, 1), stage(lower, 1), stage(upper, 1), following)

@@ -1,5 +1,7 @@
 """Truncation, the `moments` updater, the posterior mean and the stand-alone filters."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -10,7 +12,7 @@ from systems import filterpy_run, random_system, scalar
 
 import arrival_mhe as am
 from arrival_mhe import filters
-from arrival_mhe.benchmarks import horizon_study
+from arrival_mhe.benchmarks import horizon_study, make_plant
 from arrival_mhe.filters.truncation import truncated
 
 
@@ -106,3 +108,18 @@ def test_the_ensemble_filter_converges_to_the_kalman_filter():
         np.std(filters.EnsembleKalmanFilter(model, x0, P0, n).run(Y, U) - means) for n in (100, 10_000)
     )
     assert many < few / 5
+
+
+@pytest.mark.parametrize(
+    ("name", "law"), [("rao", "uniform"), ("rao-gamma", None), ("rao-large", None), ("rao-constant", None)]
+)
+def test_a_long_run_does_not_lock_on_a_wrong_state(name, law):
+    plant = replace(make_plant(name, law), samples=6000)
+    X, Y, _, _ = plant.trial(0)
+    moments, ekf = (
+        np.sqrt(
+            ((plant.estimator(arrival, 2).run(Y, covariance=False).x - X)[-2000:] ** 2).sum(axis=1).mean()
+        )
+        for arrival in ("moments", "ekf")
+    )
+    assert moments < 1.1 * ekf
