@@ -118,9 +118,13 @@ def inner(x: Array, y: Array) -> float:
 
 @kernel
 def combine(weights: Array, rows: Array, out: Array) -> None:
-    """out = rowsᵀ weights"""
-    for c in range(0, len(out), LANES):
-        combined = zeros()
+    """out = rowsᵀ weights
+
+    Two groups go at once, so that neither sum waits for its own last step. An odd last group is done twice.
+    """
+    for c in range(0, len(out), 2 * LANES):
+        d, left, right = min(c + LANES, len(out) - LANES), zeros(), zeros()
         for j in range(len(rows)):
-            combined = combined + weights[j] * load(rows[j], c)
-        store(out, c, combined)
+            left, right = left + weights[j] * load(rows[j], c), right + weights[j] * load(rows[j], d)
+        store(out, c, left)
+        store(out, d, right)

@@ -34,13 +34,17 @@ def reflect(M: Array, column: int, v: Array, notes: Array, live: Array, negligib
     sigma = -math.copysign(norm, v[pivot])
     v[pivot] -= sigma
     beta = notes[BETA] = 1.0 / (squares + norm * largest)
-    for c in range((column + 1) & -LANES, M.shape[1], LANES):
-        combined = zeros()
+    for c in range((column + 1) & -LANES, M.shape[1], 2 * LANES):  # in pairs, as in `combine`
+        d, left, right = min(c + LANES, M.shape[1] - LANES), zeros(), zeros()
         for i in range(count):
-            combined = combined + v[live[i]] * load(M[live[i]], c)
-        combined = -beta * combined
+            f, row = v[live[i]], M[live[i]]
+            left, right = left + f * load(row, c), right + f * load(row, d)
+        left, right = -beta * left, -beta * right
         for i in range(count):
-            store(M[live[i]], c, load(M[live[i]], c) + v[live[i]] * combined)
+            f, row = v[live[i]], M[live[i]]
+            first, second = load(row, c) + f * left, load(row, d) + f * right
+            store(row, c, first)
+            store(row, d, second)
     return sigma
 
 
