@@ -18,6 +18,7 @@ from arrival_mhe.estimators.mhe import MHE
 from arrival_mhe.models.linear import LinearModel
 from arrival_mhe.nonlinear.batch import fit
 from arrival_mhe.nonlinear.tracing import ca
+from arrival_mhe.progress import track
 
 N = 10
 
@@ -119,21 +120,21 @@ def column(effort: float) -> Iterator[Race]:
 
 
 def batch(effort: float) -> Iterator[Race]:
-    model, timings = tclab(Q=1e-4), []
+    model, records = tclab(Q=1e-4), {}
     for samples in max(int(2000 * effort), 30) * np.array([1, 10]):
         U = 50.0 * (np.arange(samples)[:, None] // [37, 53] % 2)
-        Y = (
-            Plant(model, start=[19.0] * 4 + [5.0, 22.0, 0.006, 0.003], inputs=U, samples=samples, settling=0)
-            .trial(0)
-            .Y
-        )
-        seconds = []
-        for _ in range(3):
+        start = [19.0] * 4 + [5.0, 22.0, 0.006, 0.003]
+        records[f"{samples:,} samples"] = Plant(
+            model, start=start, inputs=U, samples=samples, settling=0
+        ).trial(0)
+    seconds: dict[str, list[float]] = {name: [] for name in records}
+    title = "a batch fit of four parameters, per iteration"
+    for _ in track(range(max(round(9 * effort), 2)), title):  # in turns, as in `race`
+        for name, (_, Y, U, _) in records.items():
             began = time.perf_counter()
             iterations = fit(model, Y, U, 19.0).iterations
-            seconds.append((time.perf_counter() - began) / iterations)
-        timings.append(Timing(f"{samples:,} samples", float(np.median(seconds)), max(seconds), np.nan))
-    yield Race("a batch fit of four parameters, per iteration", timings)
+            seconds[name].append((time.perf_counter() - began) / iterations)
+    yield Race(title, [Timing(name, float(np.median(s)), max(s), np.nan) for name, s in seconds.items()])
 
 
 def advanced(effort: float, name: str = "cstr", samples: int = 150) -> Iterator[Race]:
