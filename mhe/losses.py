@@ -143,8 +143,10 @@ class Reweighting:
     It starts as plain reweighting, which never overshoots, and tends to Newton's model while whole steps succeed.
     """
 
-    def __init__(self, loss: Loss) -> None:
+    def __init__(self, loss: Loss, only_rows: bool) -> None:
         self._final, self._caution = loss, 1.0
+        # A step past the QP's solution can be checked against its rows, but not against other constraints.
+        self.may_extrapolate = only_rows and isinstance(loss, Hampel)
         self._loss = Huber(loss.a) if isinstance(loss, Hampel) else loss
 
     @property
@@ -153,7 +155,7 @@ class Reweighting:
         return self._loss is not self._final
 
     def adapt(self, share: float, step: float) -> None:
-        self._caution = max(0.1 * self._caution, 1e-4) if share == 1.0 else min(30.0 * self._caution, 1.0)
+        self._caution = max(0.1 * self._caution, 1e-4) if share >= 1.0 else min(30.0 * self._caution, 1.0)
         if step < 0.3 and self.is_starting:
             self._loss, self._caution = self._final, 1.0
 

@@ -67,6 +67,17 @@ def test_fair_on_a_nonlinear_model_equals_ipopt():
     assert_allclose(am.MHE(model, loss="fair").smooth(Y).x, solver(x0=1)["x"].full(), atol=1e-5, rtol=0)
 
 
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [({}, 0.6), ({"x_bounds": (1.5, None)}, 1.5), ({"convex_constraints": lambda x, w, v: [x >= 1.5]}, 1.5)],
+)
+def test_hampel_converges_where_its_negative_curvature_nearly_cancels_the_priors(options, expected):
+    # Between b and c the pull is (c - e)/2, and at x = 0.6 it balances the prior's x/P0.
+    estimate = am.MHE(scalar(), 0, 0, 1.9, loss=am.Hampel(), **options).step(0.6 + 5.4 - 2 * 0.6 / 1.9)
+    assert estimate.status == "optimal"
+    assert_allclose(estimate.x, expected, atol=1e-5, rtol=0)
+
+
 @pytest.mark.parametrize("arrival", updater_names())
 @pytest.mark.parametrize("advanced", [False, True])
 @pytest.mark.parametrize("size", [20, 1e30])

@@ -62,13 +62,17 @@ def descend(
             turn = float(np.vdot(move[:, :n], before[:, n : 2 * n])) / last_step**2
         share = min(share / (1.0 - turn), 1.0) if turn < 0.8 and turn else 1.0
         share, before, last_step = max(share, 0.05), move if priced and not robust else None, step
+        if robust and robust.may_extrapolate and step > 0.5 * last:
+            # The QP cannot hold a loss's negative curvature, so the steps shrink slowly. Try their sum.
+            share = 1.0 / max(1.0 - step / last, 0.02)
+            share = share if _keeps_rows(posed, (point + share * move)[:, :n]) else 1.0
         while share > _SHORTEST:
             trial = target if share == 1.0 else point + share * move
             there = linearise(trial[:, :n])
             fall = 0.0 if robust else 0.05 * share * step * step
             if there is not None and (here == math.inf or merit(there, trial)[0] <= here - fall + rounding):
                 break
-            share *= 0.4
+            share = max(0.4 * share, 1.0) if share > 1.0 else 0.4 * share
         if robust:
             robust.adapt(
                 share, step if priced and share > _SHORTEST else math.inf if share > _SHORTEST else 0.0
@@ -89,6 +93,11 @@ def descend(
     set_residuals(qp.C, qp.y, z, n)
     qp = qp if softness is qp.softness else qp._replace(softness=softness)
     return robust.weighted(qp, z[:, -ny:]) if robust else qp, Solution(z, *solution[1:3], status, iteration)
+
+
+def _keeps_rows(qp: StagedQP, z: Array) -> bool:
+    (lower, upper), values = qp.bounds(), (qp.E @ z[:, :, None])[:, :, 0]
+    return bool(((lower <= values) & (values <= upper)).all())
 
 
 def objective(qp: StagedQP, solution: Solution) -> float:

@@ -29,6 +29,7 @@ class WindowSolver:
         tolerance: float = 1e-6,
     ) -> None:
         self._relax = checks.one_of(on_infeasible, ("raise", "relax"), "on_infeasible") == "relax"
+        self._only_rows = convex_constraints is None and isinstance(solver, str)
         if convex_constraints is not None:
             if solver not in ("auto", "cvxpy") or not callable(convex_constraints):
                 raise ValueError(
@@ -50,7 +51,7 @@ class WindowSolver:
     def solve(self, qp: StagedQP, guess: Solution | None, shift: int) -> tuple[StagedQP, Solution]:
         """A linear window. The QP comes back as it was solved: softened, or with the robust weights."""
         if self.loss is not None:
-            start, robust = _carried_on(qp, guess, shift), Reweighting(self.loss)
+            start, robust = _carried_on(qp, guess, shift), Reweighting(self.loss, self._only_rows)
             return descend(
                 lambda z: qp,
                 self._quadratic,
@@ -80,7 +81,7 @@ class WindowSolver:
                     return qp, self.solver.solve(qp, guess, shift)
                 return self._relaxed(qp._replace(softness=softness), guess, shift)
 
-            robust = None if self.loss is None else Reweighting(self.loss)
+            robust = None if self.loss is None else Reweighting(self.loss, self._only_rows)
             return descend(linearise, solve, z, qp, guess, shift, robust, self._limit, self._tolerance)
 
         try:
