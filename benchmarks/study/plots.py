@@ -19,11 +19,15 @@ _RANGE = 12.0  # times the FIE's error; anything above is drawn at the top edge
 
 def horizon(study: Study) -> Figure:
     figure, axis, top = _error_axes(study, "horizon N")
+    shaded: list[Any] = []
     for name, style in _styles(study):
         cells = study.row(name)
         _curve(axis, study, name, np.arange(len(cells)), top, style)
         band = np.minimum([[cell.low, cell.high] for cell in cells], top).T
-        axis.fill_between(range(len(cells)), *band, color=style["color"], alpha=0.12, linewidth=0)
+        # Updaters often coincide, and their bands would stack until they hid the curves.
+        if not any(np.allclose(band, other, rtol=0.01, atol=0.0) for other in shaded):
+            axis.fill_between(range(len(cells)), *band, color=style["color"], alpha=0.12, linewidth=0)
+            shaded.append(band)
     for name, dashes in zip(study.baselines, itertools.cycle(_DASHES)):
         rmse = study.cell(name).rmse
         label = name if rmse <= top else f"{name} ({rmse:.3g})"
