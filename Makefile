@@ -1,17 +1,28 @@
 # Each target sets up .venv and installs the built wheel there, so that it tests what users get.
 PYTHON ?= python3
 BIN := .venv/bin
-SOURCES := setup.cfg pyproject.toml $(shell find arrival benchmarks cli filters mhe qp -type f -not -path '*/__pycache__/*')
+LOWEST := .venv-lowest
+SOURCES := setup.cfg pyproject.toml $(shell find arrival base benchmarks cli filters mhe qp -type f -not -path '*/__pycache__/*')
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: study test lint accuracy speed notebooks clean
+.PHONY: study test test-lowest lint accuracy speed notebooks clean
 
 study: .venv/installed
 	$(BIN)/arrival-mhe study --out study
 
 test: .venv/tools
 	$(BIN)/pytest -q -n auto
+
+# The same tests with each dependency at its lower bound in setup.cfg, and the others as new as those allow.
+# It starts from nothing, since pip would keep an indirect dependency that is no longer the newest.
+LOWEST_TESTS ?= -n auto
+test-lowest:
+	rm -rf $(LOWEST) build
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python .ci/lowest.py setup.cfg > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/pip install -q --no-compile --constraint $(LOWEST)/constraints.txt ".[bench,cluster,nonlinear,test]"
+	$(LOWEST)/bin/pytest -q $(LOWEST_TESTS)
 
 accuracy: .venv/installed
 	$(BIN)/arrival-mhe bench accuracy
@@ -28,7 +39,7 @@ lint: .venv/tools
 	$(BIN)/mypy
 
 clean:
-	rm -rf .venv build dist study *.egg-info
+	rm -rf .venv $(LOWEST) build dist study *.egg-info
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

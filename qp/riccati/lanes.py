@@ -2,129 +2,178 @@
 
 The sweep's rows are short, and a loop that the compiler vectorises spends them on its own set-up.
 Rows padded to whole groups of lanes need none. LLVM maps a group to whatever the processor has.
+
+A group is made by `load` or `zeros`, and supports group + group, group * group and float * group.
 """
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
-from arrival_mhe.qp.compiled import kernel
-from arrival_mhe.qp.problem import Array
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.compiled import emitted_by, lean_helper
 
-LANES = 8
+LANES = 8  # a cache line, and the widest register
+
+Group = Array  # to Python; compiled code holds it in registers
+
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_FLAGS = ("contract", "nsz")
+_LANE_NUMBER = ir.IntType(32)
+_FLOAT_ALIGNMENT = 8  # bytes; a row need not start on a cache line
+_FLAGS = ("contract", "nsz")  # a product and a sum may fuse, and the sign of zero does not matter
 
 
-class _LanesType(types.Type):  # type: ignore[misc]
-    pass
+class _GroupType(types.Type):  # type: ignore[misc]
+    """numba's type for a group."""
 
 
-_lanes = _LanesType("lanes")
-register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+_GROUP = _GroupType("lanes")
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
+@register_model(_GroupType)
+class _GroupModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: _GroupType) -> None:
+        super().__init__(manager, kind, _VECTOR)
 
 
-def _load(_: Any, row: Any, start: Any) -> Any:
-    """row[start : start + LANES]"""
-    return _lanes(row, types.intp), lambda *call: call[1].load(_address(*call), align=8, typ=_VECTOR)
+def _address(context: Any, builder: Any, row_type: Any, row: Any, start: Any) -> Any:
+    """A pointer to the group that begins at row[start]."""
+    data = context.make_array(row_type)(context, builder, row).data
+    return builder.bitcast(builder.gep(data, [start]), _VECTOR.as_pointer())
 
 
-def _store(_: Any, row: Any, start: Any, value: Any) -> Any:
-    """row[start : start + LANES] = value"""
-
-    def emit(*call: Any) -> None:
-        call[1].store(call[3][2], _address(*call), align=8)
-
-    return types.void(row, types.intp, _lanes), emit
+def _shuffle(builder: Any, group: Any, order: list[int]) -> Any:
+    """group[order]"""
+    return builder.shuffle_vector(group, group, ir.Constant(ir.VectorType(_LANE_NUMBER, LANES), order))
 
 
-def _zeros(_: Any) -> Any:
-    return _lanes(), lambda *call: ir.Constant(_VECTOR, [0.0] * LANES)
-
-
-def _total(_: Any, value: Any) -> Any:
-    """The sum of the lanes."""
-
+def _emit_load(typing_context: Any, row_type: Any, start_type: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        value = arguments[0]
-        for distance in 4, 2, 1:
-            value = builder.fadd(value, _shuffle(builder, value, [i ^ distance for i in range(LANES)]))
-        return builder.extract_element(value, ir.IntType(32)(0))
+        row, start = arguments
+        address = _address(context, builder, row_type, row, start)
+        return builder.load(address, align=_FLOAT_ALIGNMENT, typ=_VECTOR)
 
-    return types.float64(_lanes), emit
-
-
-def _shuffle(builder: Any, value: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(ir.IntType(32), LANES), order))
+    return _GROUP(row_type, types.intp), emit
 
 
-def _define(operation: Any, instruction: str) -> None:
-    """lanes ∘ lanes and float ∘ lanes."""
+@emitted_by(_emit_load)
+def load(row: Array, start: int) -> Group:
+    return row[start : start + LANES].copy()
+
+
+def _emit_store(typing_context: Any, row_type: Any, start_type: Any, group_type: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        row, start, group = arguments
+        address = _address(context, builder, row_type, row, start)
+        builder.store(group, address, align=_FLOAT_ALIGNMENT)
+
+    return types.void(row_type, types.intp, _GROUP), emit
+
+
+@emitted_by(_emit_store)
+def store(row: Array, start: int, group: Group) -> None:
+    row[start : start + LANES] = group
+
+
+def _emit_zeros(typing_context: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return ir.Constant(_VECTOR, [0.0] * LANES)
+
+    return _GROUP(), emit
+
+
+@emitted_by(_emit_zeros)
+def zeros() -> Group:
+    return np.zeros(LANES)
+
+
+def _emit_total(typing_context: Any, group_type: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (group,) = arguments
+        distance = LANES // 2
+        while distance:  # each round folds the lanes in half
+            partners = [lane ^ distance for lane in range(LANES)]
+            group = builder.fadd(group, _shuffle(builder, group, partners))
+            distance //= 2
+        return builder.extract_element(group, _LANE_NUMBER(0))
+
+    return types.float64(_GROUP), emit
+
+
+@emitted_by(_emit_total)
+def total(group: Group) -> float:
+    return float(group.sum())
+
+
+def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
+    """Teach numba group ∘ group and float ∘ group."""
+
+    @type_callable(operation)  # type: ignore[untyped-decorator]
+    def result_type(typing_context: Any) -> Any:
+        return lambda left, right: _GROUP if right == _GROUP else None
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         left, right = arguments
         if left.type != _VECTOR:
-            left = _shuffle(builder, builder.insert_element(right, left, ir.IntType(32)(0)), [0] * LANES)
+            in_first_lane = builder.insert_element(right, left, _LANE_NUMBER(0))
+            left = _shuffle(builder, in_first_lane, [0] * LANES)
         return getattr(builder, instruction)(left, right, flags=_FLAGS)
 
-    type_callable(operation)(lambda _: lambda left, right: _lanes if right == _lanes else None)
-    lower_builtin(operation, _LanesType, _LanesType)(emit)
-    lower_builtin(operation, types.float64, _LanesType)(emit)
+    lower_builtin(operation, _GroupType, _GroupType)(emit)
+    lower_builtin(operation, types.float64, _GroupType)(emit)
 
 
 _define(operator.add, "fadd")
 _define(operator.mul, "fmul")
-load: Any = intrinsic(_load)
-store: Any = intrinsic(_store)
-zeros: Any = intrinsic(_zeros)
-total: Any = intrinsic(_total)
 
 
-@kernel
+@lean_helper
 def clear(row: Array) -> None:
-    for c in range(0, len(row), LANES):
-        store(row, c, zeros())
+    """row = 0"""
+    for start in range(0, len(row), LANES):
+        store(row, start, zeros())
 
 
-@kernel
+@lean_helper
 def scale(row: Array, factor: float, out: Array) -> None:
     """out = factor·row"""
-    for c in range(0, len(row), LANES):
-        store(out, c, factor * load(row, c))
+    for start in range(0, len(row), LANES):
+        store(out, start, factor * load(row, start))
 
 
-@kernel
+@lean_helper
 def add_scaled(out: Array, factor: float, row: Array) -> None:
     """out += factor·row"""
-    for c in range(0, len(out), LANES):
-        store(out, c, load(out, c) + factor * load(row, c))
+    for start in range(0, len(out), LANES):
+        store(out, start, load(out, start) + factor * load(row, start))
 
 
-@kernel
+@lean_helper
 def inner(x: Array, y: Array) -> float:
+    """xᵀy"""
     products = zeros()
-    for c in range(0, len(x), LANES):
-        products = products + load(x, c) * load(y, c)
-    return total(products)  # type: ignore[no-any-return]
+    for start in range(0, len(x), LANES):
+        products = products + load(x, start) * load(y, start)
+    return total(products)
 
 
-@kernel
+@lean_helper
 def combine(weights: Array, rows: Array, out: Array) -> None:
     """out = rowsᵀ weights
 
     Two groups go at once, so that neither sum waits for its own last step. An odd last group is done twice.
     """
-    for c in range(0, len(out), 2 * LANES):
-        d, left, right = min(c + LANES, len(out) - LANES), zeros(), zeros()
+    for left_start in range(0, len(out), 2 * LANES):
+        right_start = min(left_start + LANES, len(out) - LANES)
+        left = zeros()
+        right = zeros()
         for j in range(len(rows)):
-            left, right = left + weights[j] * load(rows[j], c), right + weights[j] * load(rows[j], d)
-        store(out, c, left)
-        store(out, d, right)
+            left = left + weights[j] * load(rows[j], left_start)
+            right = right + weights[j] * load(rows[j], right_start)
+        store(out, left_start, left)
+        store(out, right_start, right)

@@ -1,0 +1,6 @@
+"""The types of our arrays."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
