@@ -70,6 +70,8 @@ class _Survey:
             yield from self._of_function(value.py_func)
         elif isinstance(value, FunctionType):
             yield from self._of_function(value)
+        elif self._is_ours(getattr(value, "__module__", None) or "") and hasattr(value, "__wrapped__"):
+            yield from self.facts(value.__wrapped__)  # an intrinsic
         else:
             yield from self._of_definition(value)
 

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-_BITWISE = (ast.BitAnd, ast.BitOr, ast.BitXor)  # these leave truth values as they are
+_BITWISE = (ast.BitAnd, ast.BitOr, ast.BitXor)
 _UNSIGNED = (np.uint8, np.uint16, np.uint32, np.uint64)
 _INTEGERS = frozenset({bool, np.bool_, int, np.int8, np.int16, np.int32, *_UNSIGNED})
 
@@ -54,6 +54,11 @@ def _operand(value: Any) -> Any:
     return value
 
 
+def _bits(value: Any) -> Any:
+    """An operand of &, | or ^, which leave truth values as they are."""
+    return np.int64(value) if type(value) in _UNSIGNED else value
+
+
 def _callee(function: Any) -> Any:
     return _NEVER_RAISING.get(function, function)
 
@@ -71,6 +76,7 @@ _NEVER_RAISING: dict[Any, Any] = {
     math.cos: np.cos,
     math.cosh: np.cosh,
     math.exp: np.exp,
+    math.exp2: np.exp2,
     math.expm1: np.expm1,
     math.hypot: np.hypot,
     math.ldexp: np.ldexp,
@@ -91,21 +97,22 @@ _NEVER_RAISING: dict[Any, Any] = {
 
 
 class _Arithmetic(ast.NodeTransformer):
-    """Passes each operand through `_operand`, and each function that is called through `_callee`."""
+    """Passes each operand through `_operand` or `_bits`, and each function that is called through `_callee`."""
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         self.generic_visit(node)
-        if not isinstance(node.op, _BITWISE):
-            node.left = _through(_operand, node.left)
-            node.right = _through(_operand, node.right)
+        node.left = _through(_conversion(node.op), node.left)
+        node.right = _through(_conversion(node.op), node.right)
         return node
 
-    def visit_AugAssign(self, node: ast.AugAssign) -> ast.AST:
+    def visit_AugAssign(self, node: ast.AugAssign) -> list[ast.AST]:
         self.generic_visit(node)
-        if isinstance(node.op, _BITWISE):
-            return node
-        node.value = _through(_operand, node.value)
-        return node
+        node.value = _through(_conversion(node.op), node.value)
+        if not isinstance(node.target, ast.Name):
+            return [node]
+        variable = ast.copy_location(ast.Name(node.target.id, ast.Load()), node)
+        converted = ast.Assign([node.target], _through(_conversion(node.op), variable))
+        return [ast.copy_location(converted, node), node]
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         self.generic_visit(node)
@@ -119,6 +126,10 @@ class _Arithmetic(ast.NodeTransformer):
         return node
 
 
+def _conversion(operator: ast.operator) -> Callable[[Any], Any]:
+    return _bits if isinstance(operator, _BITWISE) else _operand
+
+
 def _through(helper: Callable[[Any], Any], node: ast.expr) -> ast.expr:
     call = ast.Call(ast.Name(helper.__name__, ast.Load()), [node], [])
     return ast.copy_location(call, node)
@@ -127,8 +138,9 @@ def _through(helper: Callable[[Any], Any], node: ast.expr) -> ast.expr:
 def _rewritten(function: Callable[..., Any]) -> Callable[..., Any]:
     """Defined inside a function that binds the helpers, so that they stay out of the kernel's module."""
     definition = _definition(function)
-    definition.body = [_Arithmetic().visit(statement) for statement in definition.body]
-    bound = {"_operand": _operand, "_callee": _callee, **inspect.getclosurevars(function).nonlocals}
+    _Arithmetic().visit(definition)
+    bound = {helper.__name__: helper for helper in (_operand, _bits, _callee)}
+    bound |= inspect.getclosurevars(function).nonlocals
     module = ast.parse(f"def bind({', '.join(bound)}): return {definition.name}")
     (bind,) = module.body
     assert isinstance(bind, ast.FunctionDef)
@@ -140,9 +152,12 @@ def _rewritten(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _definition(function: Callable[..., Any]) -> ast.FunctionDef:
-    """The function's syntax tree without its decorators, at its place in the file."""
+    """The function's syntax tree without its decorators and annotations, at its place in the file."""
     lines, first_line = inspect.getsourcelines(function)
     (definition,) = ast.parse(textwrap.dedent("".join(lines))).body
     assert isinstance(definition, ast.FunctionDef)
     definition.decorator_list = []
+    definition.returns = None
+    for argument in definition.args.args:
+        argument.annotation = None
     return ast.increment_lineno(definition, first_line - 1)

@@ -15,7 +15,8 @@ pytestmark = pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is com
 PARTS = """
 from typing import NamedTuple
 import numpy as np
-from arrival_mhe.base.compiled import inlined, kernel
+from numba import float64
+from arrival_mhe.base.compiled import emitted_by, inlined, kernel
 from tiny.constants import DEEP
 
 GAIN = 2.0
@@ -23,6 +24,10 @@ TABLE = np.array([3.0])
 
 class Pair(NamedTuple):
     first: float; second: float
+
+@emitted_by(lambda typing: (float64(), lambda context, *_: context.get_constant(float64, DEEP)))
+def emitted():
+    return DEEP
 
 @inlined
 def shifted(x):
@@ -158,6 +163,7 @@ def test_a_run_needs_no_writable_folder(tiny, monkeypatch):
         ("[GAIN * x for _ in range(1)][0]", "GAIN = 2.0", "GAIN = 4.0", 2, 4),
         ("TABLE[0]", "[3.0]", "[4.0]", 3, 4),
         ("Pair(x, 9.0).first", "first: float; second", "second: float; first", 1, 9),
+        ("parts.emitted()", "DEEP = 11.0", "DEEP = 12.0", 11, 12),
         ("shifted(x)", "x + 5.0", "x - 5.0", 6, -4),
         ("scaled(x)", "DEEP = 11.0", "DEEP = 12.0", 18, 19),
         ("parts.scaled(x)", "7.0 * x", "8.0 * x", 18, 19),

@@ -35,7 +35,9 @@ def float_rules(a, b):
 def integer_rules(unsigned, values):
     zero = len(values) - len(values)
     positive = values[0] > 0.0
-    indices = (unsigned[0] - 1, unsigned[1] + np.int64(1), values[unsigned[1] + np.int64(-1)])
+    index = unsigned[1]
+    index -= 1
+    indices = (unsigned[0] - 1, unsigned[1] & -len(values), values[unsigned[1] + np.int64(-1)], values[index])
     return (*indices, positive + positive, positive - positive, 1 / zero, 1 // zero, 1 % zero)
 
 
@@ -46,7 +48,7 @@ def second_group_total(row):
 
 def arithmetic():
     floats = [float_rules(a, b) for a in AWKWARD for b in AWKWARD]
-    integers = integer_rules(np.array([0, 1], np.uint32), np.array([5.0, 7.0]))
+    integers = integer_rules(np.array([0, 1], np.uint64), np.array([5.0, 7.0]))
     return [floats, integers, second_group_total(np.arange(16.0))]
 
 
