@@ -87,3 +87,43 @@ def test_a_root_keeps_every_scale(rank):
 def test_bad_models_are_named(changes, message):
     with pytest.raises(ValueError, match=message):
         am.LinearModel(**{"A": A, "C": C, "Q": 1, "R": 1} | changes)
+
+
+LAGS = [([[0.5]], [[1.0]], [[1.0]], [[0.0]]), ([1.0], [1.0, -0.5]), ([], [0.5], 1.0)]
+
+
+def step_response(model):
+    return am.MHE(model, 1, P0=0).run(np.full(4, np.nan), np.ones(4)).predicted.ravel()
+
+
+@pytest.mark.parametrize(
+    ("system", "dt"),
+    [
+        *((signal.dlti(*form, dt=dt), None) for form in LAGS for dt in (None, 0, True)),
+        *((signal.dlti(*form, dt=1), 1.0) for form in LAGS),
+        (control.ss(*LAGS[0], True), None),
+        (control.tf(*LAGS[1], True), None),
+        (control.zpk(*LAGS[2], dt=0.2), 0.2),
+    ],
+)
+def test_a_discrete_system_is_discrete_whatever_its_dt(system, dt):
+    assert am.LinearModel.from_system(system, Q=0, R=1, dt=None).dt == dt
+    model = am.LinearModel.from_system(system, Q=0, R=1, dt=dt or 0.1)
+    assert_allclose(step_response(model), [0, 1, 1.5, 1.75], atol=1e-12)
+    with pytest.raises(ValueError, match="the system is discrete"):
+        am.LinearModel.from_system(system, Q=0, R=1, dt=dt or 0.1, continuous=True)
+
+
+@pytest.mark.parametrize("system", [*(signal.lti(*form) for form in LAGS), control.zpk(*LAGS[2], dt=0)])
+def test_a_continuous_system_is_sampled(system):
+    model = am.LinearModel.from_system(system, Q=0, R=1, dt=0.1)
+    assert_allclose(step_response(model), 2 * np.expm1(0.05 * np.arange(4)), atol=1e-12)
+    with pytest.raises(ValueError, match="the system is continuous"):
+        am.LinearModel.from_system(system, Q=0, R=1, dt=0.1, continuous=False)
+
+
+@pytest.mark.parametrize("system", [control.ss(*LAGS[0], None), control.tf(*LAGS[1], None)])
+def test_a_system_without_a_time_base_needs_to_be_told(system):
+    with pytest.raises(ValueError, match="no time base"):
+        am.LinearModel.from_system(system, Q=0, R=1, dt=0.1)
+    assert not am.LinearModel.from_system(system, Q=0, R=1, continuous=False).continuous

@@ -13,6 +13,7 @@ from arrival_mhe.filters import checks
 from arrival_mhe.filters.compiled import Array
 from arrival_mhe.filters.maps import AffineMap
 from arrival_mhe.models.base import MAX_SIZE, Model, Tangents, as_matrix, signal_names
+from arrival_mhe.models.systems import model_arguments
 from arrival_mhe.options import names_mistyped_options
 
 
@@ -81,21 +82,7 @@ class LinearModel(Model):
     @classmethod
     def from_system(cls, system: Any, **options: Any) -> "LinearModel":
         """From a scipy.signal or python-control system. Give Q and R, and dt if it is continuous."""
-        if hasattr(system, "to_ss"):
-            system = system.to_ss()
-        if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
-            raise TypeError(f"system must be a linear scipy.signal or python-control system; got {system!r}")
-        if system.dt and system.dt is not True:
-            if not math.isclose(options.setdefault("dt", system.dt), system.dt):
-                raise ValueError(
-                    f"dt is {options['dt']}, but the system is sampled at {system.dt}; leave dt out"
-                )
-        elif system.dt is None and hasattr(system, "state_labels") and "continuous" not in options:
-            raise ValueError("the system has no time base; pass continuous=True or continuous=False")
-        for kind in "state", "input", "output":
-            options.setdefault(f"{kind}_names", getattr(system, f"{kind}_labels", None))
-        options.setdefault("continuous", not system.dt)
-        return cls(system.A, system.B, system.C, system.D, **options)
+        return cls(**model_arguments(system, options))
 
     @property
     def Q(self) -> Array:

@@ -1,0 +1,67 @@
+"""A linear model's arguments from a system of scipy.signal or python-control."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from arrival_mhe.filters import checks
+
+
+def model_arguments(system: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """The system's matrices, time base and names, joined with the user's options."""
+    realised = system.to_ss() if hasattr(system, "to_ss") else system
+    if not all(hasattr(realised, name) for name in ("A", "B", "C", "D", "dt")):
+        raise TypeError(f"system must be a linear scipy.signal or python-control system; got {system!r}")
+    matrices = {name: getattr(realised, name) for name in "ABCD"}
+    if repeated := sorted(matrices.keys() & options.keys()):
+        raise TypeError(f"the system gives {', '.join(repeated)} already; leave that out")
+    names = {
+        f"{kind}_names": getattr(realised, f"{kind}_labels", None) for kind in ("state", "input", "output")
+    }
+    # Not from `realised`: scipy's conversion turns a discrete system without dt into a continuous one.
+    timing = {
+        "continuous": _is_continuous(system, options.get("continuous")),
+        "dt": _period(system, options.get("dt")),
+    }
+    return matrices | names | options | timing
+
+
+def _is_continuous(system: Any, claimed: Any) -> bool:
+    stated = _stated_continuous(system)
+    if claimed is None:
+        if stated is None:
+            raise ValueError("the system has no time base; pass continuous=True or continuous=False")
+        return stated
+    continuous = checks.flag(claimed, "continuous")
+    if stated is True and not continuous:
+        raise ValueError(
+            "continuous is False, but the system is continuous. Leave continuous out to have it sampled "
+            "at dt, or give the system a dt of its own if its matrices are discrete"
+        )
+    if stated is False and continuous:
+        raise ValueError(
+            "continuous is True, but the system is discrete. Leave continuous out, or make the system "
+            "without a dt if its matrices are continuous"
+        )
+    return continuous
+
+
+def _stated_continuous(system: Any) -> bool | None:
+    """scipy tells by the class. python-control tells by dt, which is None where it may be either."""
+    from scipy import signal
+
+    if isinstance(system, signal.lti | signal.dlti):
+        return isinstance(system, signal.lti)
+    if system.dt is None and hasattr(system, "input_labels"):
+        return None
+    return not system.dt
+
+
+def _period(system: Any, claimed: Any) -> Any:
+    """In both libraries, dt=True means discrete with a period that is not known."""
+    if not system.dt or isinstance(system.dt, bool | np.bool_):
+        return claimed
+    if claimed is not None and not math.isclose(checks.positive(claimed, "dt"), system.dt):
+        raise ValueError(f"dt is {claimed}, but the system is sampled at {system.dt}; leave dt out")
+    return system.dt
