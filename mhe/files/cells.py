@@ -33,6 +33,10 @@ MISSING = frozenset(
         "none",
     ]
 ) | {"nil", "missing", "#n/a", "#na", "#nv", "\\n"}
+# As spreadsheets export them in English, German, French, Spanish, Italian, Portuguese and Dutch.
+_TRUE = ["true", "wahr", "vrai", "verdadero", "vero", "verdadeiro", "waar"]
+_FALSE = ["false", "falsch", "faux", "falso", "onwaar"]
+_FLAGS = dict.fromkeys(_TRUE, "1") | dict.fromkeys(_FALSE, "0")
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,'’\u00a0\u202f]*\d|\d\.?|[.,]\d+)([eE][-+]?\d+)?")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\b"
 _STAMP = re.compile(
@@ -42,6 +46,9 @@ _STAMP = re.compile(
 )
 _DOTTED_DATE = re.compile(r"\d\d?\.\d\d?\.\d{2,4}|\d{4}\.\d\d\.\d\d")
 _ZONE = re.compile(r":\d\d(\.\d+)? ?(Z|UTC|GMT|[-+]\d\d(:?\d\d)?)$")
+_NEGATIVE_DURATION = re.compile(r"-\d+:\d\d:\d\d([.,]\d+)?")
+_DAY = 86_400.0  # seconds
+_LONGEST_OVER_MIDNIGHT = 3_600.0  # seconds. A longer interval may as well be a row out of order.
 _CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d)(?::(\d\d))?(\.\d+)?\s*([AaPp][Mm])?")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}'’ \u00a0\u202f]\d{{3}})+") for mark in ",."}
 _OTHER = {",": ".", ".": ","}
@@ -68,8 +75,23 @@ def is_value(cell: str) -> bool:
     cell = cell.strip()
     return bool(
         _NUMBER.fullmatch(cell)
+        or _NEGATIVE_DURATION.fullmatch(cell)
         or (_STAMP.fullmatch(cell) and re.search(r"[-/:]|\.\d+\.|\dT\d|[A-Za-z]{3}", cell))
     )
+
+
+def is_flag(cell: str) -> bool:
+    """Whether it is TRUE or FALSE."""
+    return cell.strip().lower() in _FLAGS
+
+
+def flags_as_numbers(cells: Sequence[str]) -> list[str]:
+    """The row with 1 and 0 for TRUE and FALSE, unless it has other text: a column may be named "true"."""
+    if any(map(is_flag, cells)) and all(
+        is_flag(cell) or is_value(cell) or is_missing(cell) for cell in cells
+    ):
+        return [_FLAGS.get(cell.strip().lower(), cell) for cell in cells]
+    return list(cells)
 
 
 class Numbers:
@@ -142,6 +164,8 @@ class Numbers:
         cell = cell.strip()
         if cell.lower() in self._marks:
             return np.nan
+        if is_flag(cell):
+            return float(_FLAGS[cell.lower()])
         whole, mark, fraction = cell.replace("−", "-").partition(decimal)
         if _GROUPED[_OTHER[decimal]].fullmatch(whole):
             whole = re.sub(r"[^-+\d]", "", whole)
@@ -160,6 +184,8 @@ class Times:
         self._first: str | None = None
         self._formats: list[str] = []
         self._origin: pd.Timestamp | None = None  # the first time, as it was reported
+        self._last_clock = np.nan  # the latest time of day, in seconds
+        self._midnights = 0  # that the times of day have passed
 
     @staticmethod
     def spells_time(cell: str) -> bool:
@@ -182,9 +208,20 @@ class Times:
             whole = (values == values.round()).all() and np.abs(values).max() < 2**53
             return pd.Index(values.astype(np.int64) if whole else values)
         cells = [re.sub(r"(:\d\d),(\d)", r"\1.\2", cell.strip()) for cell in cells]
-        if _CLOCK.fullmatch(re.sub(r",(?=\d)", ".", self._first)):
-            return pd.to_timedelta([_seconds(i, cell) for i, cell in enumerate(cells)], unit="s")
+        if _CLOCK.fullmatch(re.sub(r",(?=\d)", ".", self._first).removeprefix("-")):
+            return self._clocks(cells)
         return self._stamps(cells)
+
+    def _clocks(self, cells: list[str]) -> "pd.Index[Any]":
+        """Durations, or times of day. Those go on into the next day when they pass midnight."""
+        seconds = np.array([_seconds(i, cell) for i, cell in enumerate(cells)])
+        before = np.append(self._last_clock, seconds[:-1])
+        over_midnight = seconds + _DAY - before
+        wraps = (over_midnight >= 0.0) & (over_midnight <= _LONGEST_OVER_MIDNIGHT) & (before <= _DAY)
+        midnights = self._midnights + np.cumsum(wraps)
+        self._last_clock = seconds[-1]
+        self._midnights = midnights[-1]
+        return pd.TimedeltaIndex(pd.to_timedelta(seconds + _DAY * midnights, unit="s"))
 
     def _stamps(self, cells: list[str]) -> "pd.Index[Any]":
         cells = [self._first or "", *cells]  # so that intervals can be compared from batch to batch
@@ -251,7 +288,19 @@ def _parse(cells: list[str], spelling: str, zoned: bool) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(times if zoned else times.dt.tz_localize(None))
 
 
+def joined_stamp(date: str, clock: str) -> str:
+    """One timestamp from a date and a time of day. A workbook's dates carry the time 00:00:00."""
+    date = date.strip().removesuffix(" 00:00:00")
+    clock = clock.strip()
+    if clock.startswith("24:") and re.fullmatch(r"\d{4}-\d\d-\d\d", date):  # as when 23:59:59.9999 is rounded
+        with contextlib.suppress(ValueError):
+            return str(pd.Timestamp(date) + pd.Timedelta(clock))
+    return f"{date} {clock}" if clock else ""
+
+
 def _seconds(position: int, cell: str) -> float:
+    if _NEGATIVE_DURATION.fullmatch(cell):
+        return -_seconds(position, cell[1:])
     if not (clock := _CLOCK.fullmatch(cell)):
         raise CellError(position, "is not a time of day like the first row's")
     days, first, second, third, fraction, half = clock.groups("")

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from arrival_mhe.files.cells import is_missing, is_value
+from arrival_mhe.files.cells import flags_as_numbers, is_flag, is_missing, is_value
 from arrival_mhe.files.rows import MAX_PREAMBLE, Row, is_data
 from arrival_mhe.files.text import folded, without_unit
 from arrival_mhe.filters.checks import suggestion
@@ -46,7 +46,7 @@ def find_layout(
     rows: list[Row], wanted: Sequence[str], time: Column | None, is_mark: Callable[[str], bool]
 ) -> Layout:
     """`is_mark` tells the marks for a missing value."""
-    table = [_trimmed(cells) for _, cells in rows[: MAX_PREAMBLE + 100]]
+    table = [flags_as_numbers(_trimmed(cells)) for _, cells in rows[: MAX_PREAMBLE + 100]]
     header = _named_header(table, wanted) if wanted else None
     if header is None:
         start = _first_data(table)
@@ -151,6 +151,8 @@ def _looks_like_units(cells: list[str], names: list[str]) -> bool:
 
 
 def _is_units(cells: list[str], time: int | None, is_mark: Callable[[str], bool]) -> bool:
+    if any(map(is_flag, cells)):
+        return False
     if time is not None:
         # 1 is the unit of a pure number, but beside a damaged time it is a reading.
         beside_unit = time < len(cells) and _TIME_UNIT.fullmatch(cells[time].strip())

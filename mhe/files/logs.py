@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from arrival_mhe.files.cells import CellError, Numbers, Times, is_value
+from arrival_mhe.files.cells import CellError, Numbers, Times, flags_as_numbers, is_value, joined_stamp
 from arrival_mhe.files.layout import Column, Layout, find_layout
-from arrival_mhe.files.rows import Row, text_rows, workbook_rows
+from arrival_mhe.files.rows import Row, text_rows
+from arrival_mhe.files.workbook import workbook_rows
 from arrival_mhe.filters.checks import one_of
 from arrival_mhe.options import names_mistyped_options
 
@@ -157,12 +158,18 @@ class _Table:
         positions = []
         for i, name in enumerate(self._names):
             cells = [cells[i].strip() for _, cells in rows[:1000] if i < len(cells) and cells[i].strip()]
-            values = [cell for cell in cells if is_value(cell)]
+            values = [cell for cell in self._readings(cells) if is_value(cell)]
             if 2 * sum(map(Times.spells_time, values)) > len(values):
                 self._time = self._time or [i]
             elif i not in self._time and (values or (name and all(map(self._numbers.is_missing, cells)))):
                 positions.append(i)
         return positions
+
+    def _readings(self, cells: list[str]) -> list[str]:
+        """A column's cells without the marks for a missing value that would hide its TRUE and FALSE."""
+        return flags_as_numbers(
+            [cell for cell in cells if is_value(cell) or not self._numbers.is_missing(cell)]
+        )
 
     def samples(self, batch: list[Row]) -> list[Row]:
         """The rows that are samples. Without times, dropping an empty one would close a gap."""
@@ -206,12 +213,9 @@ class _Table:
     def frame(self, rows: list[Row]) -> pd.DataFrame:
         used = [*self._positions, *self._time[-1:]]
         texts = [[cells[i] for _, cells in rows] for i in used]
-        if len(self._time) == 2:  # a workbook's dates carry the time 00:00:00
-            dates = (cells[self._time[0]].strip().removesuffix(" 00:00:00") for _, cells in rows)
-            texts[-1] = [
-                f"{date} {clock.strip()}" if clock.strip() else ""
-                for date, clock in zip(dates, texts[-1], strict=True)
-            ]
+        if len(self._time) == 2:
+            date, clock = self._time
+            texts[-1] = [joined_stamp(cells[date], cells[clock]) for _, cells in rows]
         self._numbers.settle_decimal(texts)
         index: Any = pd.RangeIndex(self.count, self.count + len(rows))
         values = np.empty((len(rows), len(self._positions)))

@@ -1,26 +1,25 @@
-"""A log's rows as text cells, from delimited text or a workbook."""
+"""A log's rows as text cells: their limits, and how delimited text is split into them."""
 
 import csv
-import datetime
 import itertools
 import re
-import warnings
 import zipfile
-import zlib
 from collections.abc import Iterator, Sequence
 from io import BufferedIOBase
-from typing import Any
 
-from arrival_mhe.files.cells import Exact, is_missing, is_value
-from arrival_mhe.files.text import BLOCK, folded, line_batches, without_unit
-from arrival_mhe.filters.checks import one_of
+from arrival_mhe.files.cells import flags_as_numbers, is_flag, is_missing, is_value
+from arrival_mhe.files.text import folded, line_batches
 
 Row = tuple[int, list[str]]  # its number in the file, from 1, and its cells
 MAX_PREAMBLE = 1_000  # lines above the data
 MAX_WORKBOOK_BYTES = 2e9  # unpacked
 _ONE_COLUMN = "\0"
-_UNCALCULATED = re.compile(rb'<c (?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(<v ?/>|<v></v>|</c>)')
 _PATIENCE = 30  # lines of a live stream in which its header is awaited
+
+
+def refuse_oversized(workbook: zipfile.ZipFile) -> None:
+    if sum(part.file_size for part in workbook.infolist()) > MAX_WORKBOOK_BYTES:
+        raise ValueError(f"the workbook unpacks to over {MAX_WORKBOOK_BYTES / 1e9:g} GB; save it as CSV")
 
 
 def text_rows(
@@ -45,11 +44,11 @@ def _reaches_data(lines: list[str], delimiter: str, names: Sequence[str]) -> boo
         return is_data(last)
     if not any(all(folded(name) in folded(line) for name in names) for line in lines[:-1]):
         return len(lines) > _PATIENCE and is_data(last)
-    return any(is_value(cell) or cell.strip().lower() in ("nan", "na") for cell in last)
+    return any(is_value(cell) or cell.strip().lower() in ("nan", "na") for cell in flags_as_numbers(last))
 
 
 def is_data(cells: Sequence[str]) -> bool:
-    filled = [cell for cell in cells if not is_missing(cell)]
+    filled = [cell for cell in flags_as_numbers(cells) if not is_missing(cell)]
     return bool(filled) and 2 * sum(map(is_value, filled)) >= len(filled)
 
 
@@ -75,7 +74,7 @@ def _delimiter(lines: list[str], names: Sequence[str]) -> str:
         rows = [_split(line, delimiter) for line in lines[-50:] if line.strip()]
         if 2 * sum(len(row) > 1 for row in rows[-5:]) < len(rows[-5:]):
             return -(10**9)
-        return sum(3 if is_value(cell) else 1 if is_missing(cell) else -1 for row in rows for cell in row)
+        return sum(_readability(cell) for row in rows for cell in row)
 
     # A tab, semicolon or bar is seldom an accident. Commas and spaces also occur within numbers and times.
     for group in "\t;|", ", ":
@@ -88,10 +87,16 @@ def _delimiter(lines: list[str], names: Sequence[str]) -> str:
     return _ONE_COLUMN
 
 
+def _readability(cell: str) -> int:
+    if is_value(cell) or is_flag(cell):
+        return 3
+    return 1 if is_missing(cell) else -1
+
+
 def _commas_suffice(lines: list[str]) -> bool:
     """The space in "2024-01-31 10:00:00,1" is part of the time, though "10:00:00,1" could be one too."""
     last = [_split(line, ",") for line in lines[-5:] if re.search(r"\d", line)][-1:]
-    return any(len(row) > 1 and all(is_value(cell) or is_missing(cell) for cell in row) for row in last)
+    return any(len(row) > 1 and all(_readability(cell) > 0 for cell in row) for row in last)
 
 
 def _parsed(batches: Iterator[list[str]], delimiter: str) -> Iterator[list[Row]]:
@@ -118,68 +123,3 @@ def _ends_in_quotes(lines: list[str], delimiter: str) -> bool:
     return '"' in text and bool(
         re.search(opening, re.sub(opening + r'[^"]*(?:""[^"]*)*"', "", text, flags=re.M), re.M)
     )
-
-
-def workbook_rows(
-    stream: BufferedIOBase, sheet: str | int | None, names: Sequence[str]
-) -> Iterator[list[Row]]:
-    import openpyxl
-
-    try:
-        if sum(part.file_size for part in zipfile.ZipFile(stream).infolist()) > MAX_WORKBOOK_BYTES:
-            raise ValueError(f"the workbook unpacks to over {MAX_WORKBOOK_BYTES / 1e9:g} GB; save it as CSV")
-        if _has_uncalculated_formulas(zipfile.ZipFile(stream)):
-            message = "formulas without a saved result are read as empty; open the workbook and save it again"
-            warnings.warn(message, stacklevel=2)
-        book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-        rows = enumerate(_sheet(book, sheet, names).iter_rows(values_only=True), 1)
-        while batch := [(number, _texts(row)) for number, row in itertools.islice(rows, 20_000)]:
-            yield batch
-    except (zipfile.BadZipFile, KeyError, SyntaxError, OSError, EOFError, zlib.error) as error:
-        raise ValueError(f"this is no readable xlsx workbook ({error}); save it again, or as CSV") from None
-
-
-def _has_uncalculated_formulas(archive: zipfile.ZipFile) -> bool:
-    """Scripts write those, and openpyxl cannot tell them from empty cells in one pass."""
-    for name in archive.namelist():
-        if re.fullmatch(r"xl/worksheets/[^/]*\.xml", name):
-            with archive.open(name) as part:
-                tail = b""
-                while block := part.read(BLOCK):
-                    if b"</f>" in (text := tail + block) and _UNCALCULATED.search(text):
-                        return True
-                    tail = text[-10_000:]
-    return False
-
-
-def _texts(row: Sequence[Any]) -> list[str]:
-    return [_text(value) for value in row]
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, float):
-        return Exact(value)
-    if isinstance(value, datetime.timedelta):  # its own spelling changes at "1 day"
-        minutes, seconds = divmod(value.total_seconds(), 60.0)
-        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    return "" if value is None else str(value)
-
-
-def _sheet(book: Any, sheet: str | int | None, names: Sequence[str]) -> Any:
-    """The one asked for, or the only one that could be meant."""
-    for page in book.worksheets:
-        page.reset_dimensions()  # some writers state a wrong size, which would cut the data short
-    if sheet is not None:
-        known = isinstance(sheet, int) and 0 <= sheet < len(book.sheetnames)
-        return book[book.sheetnames[sheet] if known else one_of(sheet, book.sheetnames, "sheet")]
-    fitting = []
-    for page in book.worksheets:
-        top = [_texts(row) for row in page.iter_rows(max_row=100, values_only=True)]
-        headings = {same(cell) for row in top for cell in row for same in (folded, without_unit)}
-        if any(map(is_data, top)) and headings >= set(map(folded, names)):
-            fitting.append(page)
-    if len(fitting) > 1:
-        raise ValueError(
-            f"the sheets {', '.join(page.title for page in fitting)} all hold data; set sheet to one"
-        )
-    return (fitting or book.worksheets)[0]
