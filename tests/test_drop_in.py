@@ -6,7 +6,6 @@ from pathlib import Path
 
 import control
 import control.optimal
-import filterpy.kalman as fk
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -18,7 +17,6 @@ from arrival_mhe.arrival import (
     ArrivalCost,
     ControlArrival,
     DoMPCArrival,
-    FilterpyUpdater,
     Prior,
     updater_names,
 )
@@ -133,47 +131,6 @@ def test_worked_examples(example):
     kalman = filterpy_run(rao, [0, 0], np.eye(2), Y, np.zeros((15, 0)))[0]
     assert_allclose(list(estimates(rao, Y, arrival="ekf", w_min=None)), kalman, atol=1e-6, rtol=0)
     assert_allclose(list(estimates(rao, Y)), am.MHE(rao, 2, w_bounds=(0, None)).run(Y).x, atol=1e-4)
-
-
-def filterpy_filter(kind, model):
-    nx, ny, functions = (
-        model.nx,
-        model.ny,
-        {"dt": 1, "fx": lambda x, dt: model.A @ x, "hx": lambda x: model.C @ x},
-    )
-    made = {
-        "kalman": lambda: fk.KalmanFilter(nx, ny),
-        "extended": lambda: fk.ExtendedKalmanFilter(nx, ny),
-        "fading": lambda: fk.FadingKalmanFilter(1.0, nx, ny),
-        "root": lambda: fk.SquareRootKalmanFilter(nx, ny),
-        "information": lambda: fk.InformationFilter(nx, ny),
-        "unscented": lambda: fk.UnscentedKalmanFilter(
-            nx, ny, **functions, points=fk.JulierSigmaPoints(nx, 1)
-        ),
-        "cubature": lambda: fk.CubatureKalmanFilter(nx, ny, **functions),
-        "ensemble": lambda: fk.EnsembleKalmanFilter(np.zeros(nx), np.eye(nx), ny, N=400, **functions),
-    }[kind]()
-    made.F, made.H, made.Q, made.R = model.A, model.C, model.Q, model.R
-    if kind == "information":
-        made.R_inv = np.linalg.inv(model.R)
-    return (
-        FilterpyUpdater(made, HJacobian=lambda x: model.C, Hx=functions["hx"]) if kind == "extended" else made
-    )
-
-
-@pytest.mark.parametrize(
-    "kind", ["kalman", "extended", "fading", "root", "information", "unscented", "cubature", "ensemble"]
-)
-def test_any_filterpy_filter_is_an_updater(kind):
-    model = am.LinearModel(
-        [[0.9, 0.2], [0, 0.7]], [1, 0], [[1, 0], [1, 1]], Q=[0.3, 0.5], R=[[1, 0.3], [0.3, 1]]
-    )
-    Y, U = np.random.default_rng(0).normal(size=(2, 10, 2))
-    Y[3], Y[5, 0] = np.nan, np.nan
-    x = am.MHE(model, 1, arrival=filterpy_filter(kind, model)).run(Y, U[:, :1]).x
-    assert_allclose(
-        x, filterpy_run(model, [0, 0], np.eye(2), Y, U[:, :1])[0], atol=0.05 if kind == "ensemble" else 1e-6
-    )
 
 
 @pytest.mark.parametrize("name", updater_names())

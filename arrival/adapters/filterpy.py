@@ -5,80 +5,98 @@ from typing import Any
 
 import numpy as np
 
+from arrival_mhe.arrival.adapters.filterpy_twin import Twin
 from arrival_mhe.arrival.prior import Prior
 from arrival_mhe.arrival.window import Window
 from arrival_mhe.filters.compiled import Array
 
+# filterpy cannot skip a channel, so the channel's variance grows by this many times its innovation's.
+_DEAFNESS = 1e14
+_SAME = 1e-12  # relative difference below which two covariances count as one
+
 
 class FilterpyUpdater:
-    """As `EKF`, with the covariance from one update and prediction of any filter of `filterpy.kalman`.
+    """As `EKF`, with the covariance from one update and prediction of a filter of `filterpy.kalman`.
 
     The filter brings its own model and noises, and is not changed. `arguments` go to its `update`,
     such as the extended filter's `HJacobian` and `Hx`.
     """
 
     def __init__(self, filter: Any, **arguments: Any) -> None:
-        if not all(hasattr(filter, name) for name in ("x", "predict", "update")):
-            raise TypeError(f"filter must be a filter of filterpy.kalman; got {type(filter).__name__}")
-        self._filter, self._arguments = copy.deepcopy(filter), arguments
+        name = type(filter).__name__
+        if hasattr(filter, "filters"):
+            raise TypeError(
+                f"{name} is a bank of filters, which ignores the covariance P that an updater sets; "
+                "pass one of its filters instead"
+            )
+        has_covariance = hasattr(filter, "P") or hasattr(filter, "P_inv")
+        if not (has_covariance and all(hasattr(filter, part) for part in ("x", "predict", "update"))):
+            raise TypeError(f"filter must be a filter of filterpy.kalman, with a covariance P; got {name}")
+        self._filter = copy.deepcopy(filter)
+        self._arguments = arguments
 
     def __repr__(self) -> str:
         return f"FilterpyUpdater({type(self._filter).__name__})"
 
     def update(self, prior: Prior, window: Window) -> Prior:
-        twin, estimate = copy.deepcopy(self._filter), window.filtered[0]
-        if np.size(twin.x) != len(estimate):
+        estimate = window.filtered[0]
+        if np.size(self._filter.x) != len(estimate):
             raise ValueError(
-                f"the filterpy filter has {np.size(twin.x)} states, and the model {len(estimate)}"
+                f"the filterpy filter has {np.size(self._filter.x)} states, and the model {len(estimate)}"
             )
         count = prior.memory.get("count", np.zeros(1))
-        # The ensemble filter draws from NumPy's global generator, which is the caller's.
-        theirs = np.random.get_state()  # noqa: NPY002
         try:
-            np.random.seed(int(count[0]) % 2**32)  # noqa: NPY002
-            _load(twin, estimate, prior.cov)
-            if not (missing := np.isnan(window.y[0])).all():
-                _deafen(twin, missing)
-                twin.update(_shaped(twin, np.nan_to_num(window.y[0])), **self._arguments)
-                _load(twin, estimate, _covariance(twin))
+            if not count.item():
+                self._check_that_P_is_used(prior, window)
+            P = self._next_covariance(prior.cov, window, seed=int(count.item()))
+        except np.linalg.LinAlgError as error:
+            raise ValueError(
+                f"filterpy's {type(self._filter).__name__} cannot work with a singular covariance ({error}). "
+                "Give P0 and the filter's Q and R no zero variance, or use arrival='ekf' or 'ukf'"
+            ) from error
+        transition, _ = window.departing()
+        return Prior(transition(estimate), P, {"count": count + 1})
+
+    def _twin(self, window: Window, seed: int) -> Twin:
+        return Twin(self._filter, self._arguments, seed, np.diag(_process_noise(window)))
+
+    def _next_covariance(self, P: Array, window: Window, seed: int) -> Array:
+        twin = self._twin(window, seed)
+        estimate, y = window.filtered[0], window.y[0]
+        missing = np.isnan(y)
+        twin.load(estimate, P)
+        if not missing.all():
+            R = twin.measurement_noise(len(y))
+            innovations = np.diag(R + window.C[0] @ P @ window.C[0].T)
+            twin.update(np.nan_to_num(y), R + np.diag(_DEAFNESS * innovations * missing))
+            twin.load(estimate, twin.covariance())
+        twin.predict()
+        return twin.covariance()
+
+    def _check_that_P_is_used(self, prior: Prior, window: Window) -> None:
+        """Predict from two covariances. Where our model tells them apart, the filter must too."""
+        A, noise = window.A[0], _process_noise(window)
+        starts = [share * (prior.cov + noise) for share in (1.0, 0.25)]
+        ours = [A @ P @ A.T + noise for P in starts]
+        theirs = []
+        for P in starts:
+            twin = self._twin(window, seed=0)
+            twin.load(window.filtered[0], P)
             twin.predict()
-        finally:
-            np.random.set_state(theirs)  # noqa: NPY002
-        return Prior(window.departing()[0](estimate), _covariance(twin), {"count": count + 1})
+            theirs.append(twin.covariance())
+        forgets = _same(*theirs) and not _same(*ours)
+        stands_still = _same(theirs[0], starts[0]) and not _same(ours[0], starts[0])
+        if forgets or stands_still:
+            raise ValueError(
+                f"{type(self._filter).__name__} ignores the covariance P that an updater sets. Give it the "
+                "model's F and Q, or pass a filter whose predict carries P on, such as KalmanFilter"
+            )
 
 
-def _shaped(twin: Any, vector: Array) -> Array:
-    """A column where the filter works with columns. The cubature filter does, whatever its x."""
-    is_cubature = hasattr(twin, "sigmas_f") and not hasattr(twin, "points_fn")
-    return vector.reshape((-1, 1) if np.ndim(twin.x) == 2 or is_cubature else -1).copy()
+def _process_noise(window: Window) -> Array:
+    root = window.Q_root[0] @ window.G[0].T
+    return np.asarray(root.T @ root)
 
 
-def _covariance(twin: Any) -> Array:
-    P = np.linalg.inv(twin.P_inv) if hasattr(twin, "P_inv") else np.asarray(twin.P, float)
-    return np.asarray((P + P.T) / 2)
-
-
-def _load(twin: Any, x: Array, P: Array) -> None:
-    """Set the belief, and the points that stand for it: without them an update does nothing."""
-    from filterpy.kalman.CubatureKalmanFilter import spherical_radial_sigmas
-
-    twin.x = _shaped(twin, x)
-    if hasattr(twin, "P_inv"):
-        twin.P_inv, twin.compute_log_likelihood = np.linalg.inv(P), False
-    elif hasattr(twin, "initialize"):
-        twin.initialize(x.copy(), P)
-    else:
-        twin.P = P
-    if hasattr(twin, "sigmas_f"):
-        twin.sigmas_f = (
-            twin.points_fn.sigma_points if hasattr(twin, "points_fn") else spherical_radial_sigmas
-        )(x, P)
-
-
-def _deafen(twin: Any, missing: Array) -> None:
-    """filterpy cannot skip a channel, so it is given a huge variance."""
-    if missing.any():
-        inverse = hasattr(twin, "R_inv")
-        R = np.linalg.inv(twin.R_inv) if inverse else twin.R
-        R = R + 1e14 * np.diag(np.diag(R) * missing)
-        setattr(twin, "R_inv" if inverse else "R", np.linalg.inv(R) if inverse else R)
+def _same(first: Array, second: Array) -> bool:
+    return np.allclose(first, second, rtol=_SAME, atol=0.0)
