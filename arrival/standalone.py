@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from arrival_mhe.arrival.agreement import deviations, disagrees
 from arrival_mhe.arrival.multipliers import inferred
 from arrival_mhe.arrival.prior import Prior
 from arrival_mhe.arrival.registry import make_updater
@@ -12,8 +13,10 @@ from arrival_mhe.arrival.window import Updater, Window, next_prior
 from arrival_mhe.filters import checks
 from arrival_mhe.filters.compiled import Array
 from arrival_mhe.filters.kalman import filter_through
-from arrival_mhe.filters.maps import AffineMap, System, net_maps
+from arrival_mhe.filters.maps import AffineMap, NoisyMap, System, net_maps
 from arrival_mhe.filters.recursive import corrected
+
+_NOISE_ITERATIONS = 20  # to find a noise that the model takes nonlinearly
 
 
 class ArrivalCost:
@@ -22,6 +25,12 @@ class ArrivalCost:
     The arguments are those of `MHE`. Give the bounds that your solver has. A variable counts as on its
     bound when it is within `tolerance` standard deviations.
     """
+
+    # In standard deviations: how far a solved window may be from the model's equations.
+    _slack = 1e-2
+    _remedy = (
+        "Check that row k of U and W drives X[k] to X[k + 1], and that the model is the one your solver has"
+    )
 
     def __init__(
         self,
@@ -38,16 +47,12 @@ class ArrivalCost:
     ) -> None:
         if not hasattr(model, "transition"):
             raise TypeError(f"model must be one of ours, such as LinearModel; got {type(model).__name__}")
-        self.model, self.horizon, self.updater = (
-            model,
-            checks.whole(horizon, "horizon"),
-            make_updater(arrival),
-        )
+        self.model = model
+        self.horizon = checks.whole(horizon, "horizon")
+        self.updater = make_updater(arrival)
         self.prior = Prior.from_root(*model.initial_belief(x0, P0))
-        self._x_bounds, self._tolerance = (
-            model.state_bounds(x_bounds),
-            checks.positive(tolerance, "tolerance"),
-        )
+        self._x_bounds = model.state_bounds(x_bounds)
+        self._tolerance = checks.positive(tolerance, "tolerance")
         sides = (
             self._x_bounds,
             checks.bounds(w_bounds, model.nw, "w_bounds"),
@@ -55,7 +60,8 @@ class ArrivalCost:
         )
         self._lower, self._upper = np.hstack(sides)
         self._bounded = np.isfinite(self._lower) | np.isfinite(self._upper)
-        self._first, self._filtered = 0, np.zeros((0, model.nx))
+        self._first = 0  # the window's first sample
+        self._filtered = np.zeros((0, model.nx))  # the estimates reported so far for the window's samples
 
     def posterior(self, y: Any, u: Any = None) -> Prior:
         """`prior` after the window's first measurement, for a code whose first node has none."""
@@ -98,57 +104,114 @@ class ArrivalCost:
                 )
             window = window._replace(multipliers=np.ascontiguousarray(forces[:, self._bounded]))
         self.prior = next_prior(self.updater, self.prior, window)
-        self._first, self._filtered = self._first + 1, window.filtered[1:]
+        self._first += 1
+        self._filtered = window.filtered[1:]
         return self.prior
+
+    def _transition(self, stage: int, u: Array) -> NoisyMap:
+        """Out of this stage of the window."""
+        return self.model.transition(self._first + stage, u)
 
     def _window(self, x: Array, y: Array, u: Array, W: Any) -> Window:
         model, T = self.model, len(x)
-        transitions = [model.transition(self._first + k, u[k]) for k in range(max(T - 1, 1))]
+        transitions = [self._transition(k, u[k]) for k in range(max(T - 1, 1))]
         sensors = [model.sensor(self._first + k, u[k]) for k in range(T)]
-        A, b, G, Q_root = map(
-            np.array, zip(*(f.linearised(x[k]) for k, f in enumerate(transitions)), strict=True)
+        dynamics = _tangents(transitions, x)
+        sensing = _tangents(sensors, x)
+        w = np.zeros((T, model.nw))
+        if T > 1:
+            w[:-1] = self._noises(x, u, dynamics, W)
+        v = np.nan_to_num(y - _applied(sensing, x))
+        z = np.hstack([x, w, v])
+        nonlinear = None
+        if not isinstance(transitions[0], AffineMap):
+            nonlinear = partial(net_maps, transitions[0], sensors[0], sensing.offset[0])
+        window = Window(
+            A=dynamics.matrix,
+            G=dynamics.gain,
+            Q_root=dynamics.root,
+            b=dynamics.offset,
+            C=sensing.matrix,
+            R_root=sensing.root,
+            y=y - sensing.offset,
+            E=np.eye(z.shape[1])[None, self._bounded],
+            lower=self._lower[None, self._bounded],
+            upper=self._upper[None, self._bounded],
+            z=z,
+            multipliers=np.zeros((T, self._bounded.sum())),
+            filtered=self._filtered,
+            nonlinear=nonlinear,
         )
-        C, offset, _, R_root = map(
-            np.array, zip(*(h.linearised(x[k]) for k, h in enumerate(sensors)), strict=True)
-        )
-        y, w = y - offset, np.zeros((T, model.nw))
-        w[:-1] = self._noises(
-            x, x[1:] - np.einsum("kij,kj->ki", A[: T - 1], x[:-1]) - b[: T - 1], G, Q_root, W
-        )
-        z = np.hstack([x, w, np.nan_to_num(y - np.einsum("kij,kj->ki", C, x))])
-        # A code that starts with a full window reported no estimates before it. The Kalman filter's stand in.
-        filtered = [
-            np.clip(
-                filter_through(self.prior.mean, self.prior.root, A, G, Q_root, b, C, R_root, y[: k + 1])[0][
-                    : model.nx
-                ],
-                *self._x_bounds,
-            )
-            for k in range(len(self._filtered), T - 1)
-        ]
-        rows = (part[self._bounded][None] for part in (np.eye(z.shape[1]), self._lower, self._upper))
-        linear = isinstance(transitions[0], AffineMap)
-        return Window(
-            A, G, Q_root, b, C, R_root, y, *rows, z, np.zeros((T, self._bounded.sum())),  # type: ignore[call-arg]
-            np.vstack([self._filtered, *filtered, x[-1]]),
-            None if linear else partial(net_maps, transitions[0], sensors[0], offset[0]),
-        )  # fmt: skip
+        unreported = [self._kalman_estimate(window, k) for k in range(len(self._filtered), T - 1)]
+        return window._replace(filtered=np.vstack([self._filtered, *unreported, x[-1]]))
 
-    def _noises(self, x: Array, jumps: Array, G: Array, Q_root: Array, W: Any) -> Array:
-        """The w that explain the jumps G w. If none do, the caller's model is not ours."""
-        G, Q_root, nx, nw = G[: len(jumps)], Q_root[: len(jumps)], self.model.nx, self.model.nw
-        if W is not None:
-            w = checks.record(W, nw, "W")[: len(jumps)]
-        elif len(jumps) and self._bounded[nx : nx + nw].any() and np.linalg.matrix_rank(G[0]) < nw:
-            raise ValueError(
-                "the states do not determine the bounded noise, since G has dependent columns; pass W"
-            )
+    def _kalman_estimate(self, window: Window, stage: int) -> Array:
+        """A code that starts with a full window reported no estimates before it. This one stands in."""
+        dynamics = window.A, window.G, window.Q_root, window.b
+        sensing = window.C, window.R_root, window.y[: stage + 1]
+        mean, *_ = filter_through(self.prior.mean, self.prior.root, *dynamics, *sensing)
+        return np.clip(mean[: self.model.nx], *self._x_bounds)
+
+    def _noises(self, x: Array, u: Array, dynamics: AffineMap, W: Any) -> Array:
+        """The w that lead from each state to the next. If none do, the caller's model is not ours."""
+        nx, nw = self.model.nx, self.model.nw
+        G, Q_root = dynamics.gain, dynamics.root
+        jumps = x[1:] - _applied(dynamics, x[:-1])
+        if W is None:
+            if self._bounded[nx : nx + nw].any() and np.linalg.matrix_rank(G[0]) < nw:
+                raise ValueError(
+                    "the states do not determine the bounded noise, since G has dependent columns; pass W"
+                )
+            likeliest = Q_root.mT @ np.linalg.pinv(G @ Q_root.mT)
+            w = _products(likeliest, jumps)
         else:
-            w = (Q_root.mT @ np.linalg.pinv(G @ Q_root.mT) @ jumps[..., None])[..., 0]
-        size = np.abs(x).max(axis=0) + np.abs(G @ Q_root.mT).sum(axis=2) + 1e-3 * np.abs(x).max()
-        if len(w) != len(jumps) or (np.abs(jumps - (G @ w[..., None])[..., 0]) > 1e-2 * size + 1e-6).any():
-            raise ValueError(
-                "X does not follow the model. Check that row k of U and W drives X[k] to X[k + 1], "
-                "and that the model is the one your solver has"
-            )
+            w = checks.record(W, nw, "W")[: len(jumps)]
+            if len(w) < len(jumps):
+                raise ValueError(f"W must have {len(jumps)} rows, one for each transition; got {len(w)}")
+
+        errors = jumps - _products(G, w)
+        if takes_noise(self.model):
+            errors = self._simulation_errors(x, u, w)
+            for _ in range(_NOISE_ITERATIONS if W is None else 0):
+                w = w + _products(likeliest, errors)
+                errors = self._simulation_errors(x, u, w)
+        self._check_states(errors, x, deviations(Q_root @ G.mT))
         return w
+
+    def _simulation_errors(self, x: Array, u: Array, w: Array) -> Array:
+        model: Any = self.model
+        ends = [model.simulate(self._first + k, x[k : k + 1], u[k], w[k : k + 1]) for k in range(len(w))]
+        return np.asarray(x[1:] - np.vstack(ends))
+
+    def _check_states(self, errors: Array, x: Array, noise: Array) -> None:
+        """Refuse errors in the transitions that matter beside the noise's and the prior's deviations."""
+        uncertainty = np.minimum(deviations(self.prior.root), np.abs(x).max())  # the prior may be vague
+        if disagrees(errors, self._slack * (noise + uncertainty), x):
+            raise ValueError(
+                f"X does not follow the model: a state is off by {np.abs(errors).max():.3g} after one "
+                f"sample. {self._remedy}"
+            )
+
+
+def takes_noise(model: System) -> bool:
+    """Whether the model's function takes w as an argument, so that G w is only a tangent."""
+    return bool(getattr(model, "inner_noises", 0))
+
+
+def _tangents(maps: list[NoisyMap], x: Array) -> AffineMap:
+    """Each map linearised at its row of x, stacked along a first axis."""
+    tangents = [function.linearised(x[k]) for k, function in enumerate(maps)]
+    return AffineMap(
+        matrix=np.array([tangent.matrix for tangent in tangents]),
+        offset=np.array([tangent.offset for tangent in tangents]),
+        gain=np.array([tangent.gain for tangent in tangents]),
+        root=np.array([tangent.root for tangent in tangents]),
+    )
+
+
+def _applied(tangents: AffineMap, x: Array) -> Array:
+    return _products(tangents.matrix, x) + tangents.offset
+
+
+def _products(matrices: Array, vectors: Array) -> Array:
+    return np.asarray(np.einsum("kij,kj->ki", matrices, vectors))
