@@ -270,17 +270,11 @@ def test_the_study_has_nonlinear_baselines():
         assert study.cell(f"{name} Kalman filter").fie_distance < 0.4 * study.cell("FIE").rmse
 
 
-def filled(x, u, p):
-    rates = np.zeros(1)
-    rates[0] = x[0]
-    return rates
-
-
 @pytest.mark.parametrize(
     ("f", "message"),
     [
         (lambda x, u, p: [math.exp(x[0])], "Write np.exp"),
-        (filled, "return a list"),
+        (lambda x, u, p: [float(x[0])], "leave out float"),
         (lambda x, u, p: [1 if x[0] > 0 else 0], "if_else"),
         (lambda x, u, p: [max(x[0], 0)], "np.fmax"),
         (lambda x, u, p: [x[0], 1], "1 values; got 2"),

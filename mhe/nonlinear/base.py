@@ -16,9 +16,10 @@ from arrival_mhe.filters.compiled import Array, kernel
 from arrival_mhe.filters.gaussian import dot
 from arrival_mhe.filters.maps import AffineMap
 from arrival_mhe.models.base import MAX_SIZE, Model, Tangents, as_matrix, signal_names
+from arrival_mhe.nonlinear.arguments import Arguments
 from arrival_mhe.nonlinear.program import compiled, evaluate
 from arrival_mhe.nonlinear.staging import NonlinearStaging
-from arrival_mhe.nonlinear.tracing import ca, named, trace
+from arrival_mhe.nonlinear.tracing import Trace, Traces, ca
 from arrival_mhe.parameters import Parameter
 
 _NONE = np.zeros(0)
@@ -57,6 +58,7 @@ class FunctionModel(Model):
     continuous = False
     index = 0  # of a DAE
     nz = invariants = 0
+    _traces = Traces()
 
     def _define(
         self, functions: dict[str, Callable[..., Any]], nx: int, Q: Any, R: Any, nu: int, G: Any, nw: int | None,
@@ -73,15 +75,8 @@ class FunctionModel(Model):
         self.estimated = {name: p for name, p in given.items() if isinstance(p, Parameter)}
         x, w, u, z = map(ca.SX.sym, "xwuz", (nx, self.inner_noises, nu, self.nz))
         values = {name: ca.SX.sym(name) if name in self.estimated else value for name, value in given.items()}
-        arguments = {
-            "x": x,
-            **({"z": z} if self.nz else {}),
-            "u": u,
-            "p": named([*values.values()], [*values]),
-        }
-        f = trace(functions["f"], "f", arguments | ({"w": w} if nw else {}), nx)
-        g = trace(functions["g"], "g", arguments, self.nz) if self.nz else ca.SX(0, 1)
-        h = trace(functions["h"], "h", arguments, None)
+        arguments = {"x": x, **({"z": z} if self.nz else {}), "u": u, "p": values}
+        f, g, h = self._trace(functions, arguments, w)
         self.ny, self.nx = h.numel(), nx
         self.state_names = signal_names(names[0], nx, "x", "state_names")
         self.input_names = signal_names(names[1], nu, "u", "input_names")
@@ -94,6 +89,21 @@ class FunctionModel(Model):
         self.memory = np.zeros(0)
         self._add_states(list(self.estimated), np.diag([p.drift for p in self.estimated.values()]), 1.0)
         self._build(Equations(ca.vertcat(x, *(values[name] for name in self.estimated)), w, u, z, f, g, h))
+
+    def _trace(
+        self, functions: dict[str, Callable[..., Any]], arguments: dict[str, Any], w: Any
+    ) -> tuple[Any, Any, Any]:
+        """The expressions of f, g and h."""
+        guesses = np.array([parameter.value for parameter in self.estimated.values()], float).ravel()
+        noise = {"w": w} if self.inner_noises else {}
+        sizes = {"f": self.own_states, "g": self.nz, "h": None}
+        traces = {}
+        for name, function in functions.items():
+            taken = Arguments(arguments | noise if name == "f" else arguments)
+            traces[name] = Trace(function, name, taken, sizes[name], guesses)
+        self._traces = Traces(*traces.values())
+        g = traces["g"].expression if self.nz else ca.SX(0, 1)
+        return traces["f"].expression, g, traces["h"].expression
 
     def _add_states(self, names: list[str], root: Array, memory: float) -> None:
         """Each follows c⁺ = memory·c + w. One without noise gets no w."""
@@ -189,6 +199,16 @@ class FunctionModel(Model):
         return f"{type(self).__name__}(nx={self.nx}, nu={self.nu}, nw={self.nw}, ny={self.ny}, dt={self.dt})"
 
     def initial_belief(self, x0: Any, P0: Any) -> tuple[Array, Array]:
+        """Every estimator starts here, so this is where the traces are compared with the functions at x0."""
+        mean, root = self._belief_with_parameters(x0, P0)
+        x, further = np.split(mean, [self.own_states])
+        p = further[: len(self.estimated)]
+        self._traces.check(
+            {"x": x, "z": self.z0, "u": np.zeros(self.nu), "p": p, "w": np.zeros(self.inner_noises)}
+        )
+        return mean, root
+
+    def _belief_with_parameters(self, x0: Any, P0: Any) -> tuple[Array, Array]:
         """x0 and P0 may leave out the estimated parameters, which then have their own priors."""
         if not self.estimated:
             return super().initial_belief(x0, P0)

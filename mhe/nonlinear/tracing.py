@@ -1,104 +1,266 @@
-"""Run a user's plain Python function on CasADi's symbols."""
+"""Turn a user's plain Python function into CasADi's expressions that mean what it means on floats."""
 
-import math
+import copy
+import sys
+import traceback
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from contextlib import nullcontext, suppress
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from arrival_mhe.options import require
-
-ca = require("casadi", "nonlinear")
-
-_NOT_A_NUMBER = (
-    "it turns a state into a plain number. Write np.exp for math.exp (and so on), and return a list "
-    "instead of filling an array of floats"
+from arrival_mhe.nonlinear import array_rules, matrix_rules, operators  # noqa: F401  (they equip the symbols)
+from arrival_mhe.nonlinear.arguments import Arguments, Form, entries
+from arrival_mhe.nonlinear.comparison import (
+    CASADI_FLOATS,
+    FLOATS,
+    Comparison,
+    Difference,
+    Point,
+    Vector,
+    points_around,
+    probe_points,
+    quietly,
 )
-_BRANCH = "it branches on a state. Write casadi.if_else(x > 0, a, b) for an `if`, and np.fmax or np.fmin for max or min"
+from arrival_mhe.nonlinear.stand_ins import standing_in, strict_symbols
+from arrival_mhe.nonlinear.symbols import (
+    BRANCH,
+    Rule,
+    Symbol,
+    UntraceableError,
+    Value,
+    adopted,
+    expression_of,
+    fillable,
+)
+from arrival_mhe.nonlinear.symbols import ca as ca
+from arrival_mhe.nonlinear.user_code import reachable
+
+_PROBED_OPERATIONS = 100_000  # over all points, so that a large model gets fewer of them
+_FEWEST_POINTS = 8
+_REMEDY = (
+    "Use only arithmetic and NumPy's functions on the arguments: np.where(condition, a, b) for a branch, and "
+    "np.sin for casadi.sin (and so on) where the result meets an array. Leave out try/except, tests of type, "
+    "random numbers and values kept between calls"
+)
 
 
-class Named(tuple[Any, ...]):
-    """The parameters: p[0], p["k"] and p.k are the same."""
-
-    _names: Sequence[str] = ()
-
-    def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, str) and key not in self._names:
-            raise KeyError(f"there is no parameter {key!r}; the model has {list(self._names)}")
-        return super().__getitem__(self._names.index(key) if isinstance(key, str) else key)
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in self._names:
-            raise AttributeError(f"there is no parameter {name!r}; the model has {list(self._names)}")
-        return self[name]
+class ChangedFunctionWarning(UserWarning):
+    """A model's function gives other values than when the model was made."""
 
 
-def named(values: Sequence[Any], names: Sequence[str]) -> Named:
-    parameters = Named(values)
-    parameters._names = names
-    return parameters
-
-
-def trace(function: Callable[..., Any], name: str, arguments: dict[str, Any], size: int | None) -> Any:
-    """The function's result as a column of expressions.
-
-    Vectors go in as NumPy arrays of symbols, or failing that as CasADi's own.
-    """
-    call = f"{name}({', '.join(arguments)})"
-    if not callable(function):
-        raise TypeError(f"{name} must be a function {call}; got {function!r:.60}")
-    errors = []
-    for as_arrays in True, False:
-        given = [_as_array(a) if as_arrays and isinstance(a, ca.SX) else a for a in arguments.values()]
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # CasADi remarks on every NumPy function
-                result = ca.vertcat(ca.SX(0, 1), *_entries(function(*given)))
-            break
-        except Exception as error:
-            errors.append(error)
-    else:
-        raise ValueError(f"{call} cannot be traced: {_reason(errors[0], arguments)}") from errors[0]
-    if not result.numel() or size not in (None, result.numel()):
-        raise ValueError(f"{call} must return a list of {size or 'one or more'} values; got {result.numel()}")
-    if _holds_nan(result):
-        raise ValueError(f"{call} cannot be traced: {_NOT_A_NUMBER}")
-    return ca.densify(result)
-
-
-def _as_array(symbols: Any) -> Any:
-    array = np.empty(symbols.numel(), object)
-    for i in range(len(array)):
-        array[i] = symbols[i]
+def _array_of(scalars: Sequence[Value]) -> Value:
+    array = np.empty(len(scalars), object)
+    for i, scalar in enumerate(scalars):
+        array[i] = scalar
     return array
 
 
-def _entries(result: Any) -> list[Any]:
-    if isinstance(result, list | tuple | np.ndarray):
-        return [
-            entry
-            for part in (result.ravel() if isinstance(result, np.ndarray) else result)
-            for entry in _entries(part)
-        ]
-    if result is None:
-        raise TypeError("it returns None, not a list")
-    return [ca.vec(result) if isinstance(result, ca.SX | ca.DM) else float(result)]
+class _Method(NamedTuple):
+    """A way to run the function on symbols."""
+
+    form: Form
+    stand_ins: bool = False
+    templates: bool = False
 
 
-def _reason(error: Exception, arguments: dict[str, Any]) -> str:
-    if "truth value" in str(error):
-        return _BRANCH
-    if "NaN" in str(error) or "array element with a sequence" in str(error):
-        return _NOT_A_NUMBER
-    sizes = ", ".join(
-        f"{name} has {len(a) if isinstance(a, tuple) else a.numel()}" for name, a in arguments.items()
-    )
-    return f"{type(error).__name__}: {error!s:.200}. Of entries, {sizes}; use arithmetic and NumPy's functions on them"
+_SYMBOLS = Form(vector=lambda column: adopted(_array_of([*map(Symbol, entries(column))])), scalar=Symbol)
+_WIDEST = _Method(
+    _SYMBOLS._replace(constant=lambda value: fillable(copy.copy(value))), stand_ins=True, templates=True
+)
+# The least intrusive is tried first. The last two are for functions that are written for CasADi's own types.
+_METHODS = (
+    _Method(_SYMBOLS),
+    _Method(_SYMBOLS, stand_ins=True),
+    _WIDEST,
+    _Method(Form(vector=lambda column: _array_of(entries(column)), scalar=ca.SX)),
+    _Method(Form(vector=ca.SX, scalar=ca.SX)),
+)
 
 
-def _holds_nan(expression: Any) -> bool:
-    """float() of a symbol is NaN, so that is what `math` leaves behind."""
-    graph = ca.Function("graph", ca.symvar(expression), [expression])
+class _MismatchError(Exception):
+    """The function ran on symbols, and its result cannot be used. The text follows the function's name."""
+
+
+class Trace:
+    """A function's result as a column of expressions, which has been compared with the function on floats."""
+
+    def __init__(
+        self, function: Rule, name: str, arguments: Arguments, size: int | None, guesses: Vector
+    ) -> None:
+        """`size` is the number of outputs, if it is known. `guesses` are those of the estimated parameters."""
+        self._call = f"{name}({', '.join(arguments.by_name)})"
+        if not callable(function):
+            raise TypeError(f"{name} must be a function {self._call}; got {function!r:.60}")
+        self._function = function
+        self._name = name
+        self._arguments = arguments
+        self._landmarks = _landmarks(function)
+        sizes = {key: column.numel() for key, column in arguments.symbols().items()}
+        points = probe_points(sizes, guesses, self._landmarks)
+        errors = []
+        for method in _METHODS:
+            try:
+                self._method = method
+                self.expression = self._run(size)
+                self._comparison = self._compared_with(self.expression)
+                self._form, self._typical = self._probe(points)
+                return
+            except Exception as error:
+                errors.append(error)
+        raise self._refusal(errors)
+
+    def check(self, start: Point) -> None:
+        """Compare again around an estimator's start.
+
+        A function that has changed since it was traced, with a variable outside it, gets only a warning.
+        """
+        for point in points_around({name: start[name] for name in self._arguments.by_name}):
+            difference = self._difference(self._comparison, point)
+            if difference and not self._has_changed(point):
+                raise ValueError(f"{self._call} {self._described(difference)}")
+            if difference:
+                warnings.warn(
+                    f"{self._call} has changed since the model was made, as when a variable that it reads is set "
+                    "again. The model keeps the values of that time; make a new model to use the present ones",
+                    ChangedFunctionWarning,
+                    stacklevel=2,
+                )
+                return
+
+    def _run(self, size: int | None) -> Any:
+        given = self._arguments.handed(self._arguments.symbols(), self._method.form)
+        stand_ins = (
+            standing_in(self._function, self._method.templates) if self._method.stand_ins else nullcontext()
+        )
+        with strict_symbols(), quietly(), stand_ins:
+            result = entries(self._function(*given))
+        if not result or size not in (None, len(result)):
+            raise _MismatchError(f"must return a list of {size or 'one or more'} values; got {len(result)}")
+        return ca.vertcat(*map(expression_of, result))
+
+    def _compared_with(self, expression: Any) -> Comparison:
+        return Comparison(self._function, self._arguments, expression, self._landmarks)
+
+    def _probe(self, points: list[Point]) -> tuple[Form | None, Vector]:
+        """Raise at a difference. Return the kind of floats that the function takes, and its outputs' usual sizes."""
+        comparison, size = self._comparison, self.expression.numel()
+        points = points[: max(_PROBED_OPERATIONS // comparison.graph.n_instructions(), _FEWEST_POINTS)]
+        errors = []
+        for form in FLOATS, CASADI_FLOATS:
+            samples = []
+            for point in points:
+                try:
+                    samples.append((point, comparison.on_floats(point, form)))
+                except Exception as error:  # outside the function's domain, or it needs CasADi's types
+                    errors.append(error)
+            if samples:
+                return form, self._agreed_sizes(samples)
+        if not _is_from_casadi(errors[-1]):
+            raise _MismatchError(f"fails on floats, so its trace cannot be checked: {errors[0]!r:.200}")
+        return None, np.zeros(size)  # it needs symbols, as casadi.jacobian does, and has no other meaning
+
+    def _agreed_sizes(self, samples: list[tuple[Point, Vector]]) -> Vector:
+        comparison = self._comparison
+        traced = np.array([comparison.traced(point) for point, _ in samples])
+        typical = np.array([_typical_size(column) for column in traced.T])
+        for point, values in samples:
+            if difference := comparison.difference(point, values, typical):
+                raise _MismatchError(self._described(difference))
+        never_compared = ~np.isfinite([values for _, values in samples]).any(axis=0)
+        if len(unmatched := np.argwhere(np.isfinite(traced) & never_compared)):
+            row, output = unmatched[0]
+            point, values = samples[row]
+            difference = Difference(output, point, values[output], traced[row, output])
+            raise _MismatchError(self._described(difference))
+        if never_compared.any() and _holds_nan(comparison.graph):
+            output = never_compared.argmax()
+            raise _MismatchError(
+                f"gives NaN for its output {self._name}[{output}]; check the numbers that it uses"
+            )
+        return typical
+
+    def _difference(self, comparison: Comparison, point: Point) -> Difference | None:
+        if self._form is None:
+            return None
+        try:
+            values = comparison.on_floats(point, self._form)
+        except Exception:  # outside its domain, which is for the solver to report
+            return None
+        return comparison.difference(point, values, self._typical)
+
+    def _has_changed(self, point: Point) -> bool:
+        """Whether it traces to something else than it did."""
+        with suppress(Exception):
+            present = self._compared_with(self._run(self.expression.numel()))
+            return not np.array_equal(present.traced(point), self._comparison.traced(point), equal_nan=True)
+        return True
+
+    def _described(self, difference: Difference) -> str:
+        return f"cannot be traced: its output {self._name}[{difference.output}] {difference}. {_REMEDY}"
+
+    def _refusal(self, errors: list[Exception]) -> ValueError:
+        """From the error of the method that knows the most of NumPy."""
+        error = errors[_METHODS.index(_WIDEST)]
+        if isinstance(error, _MismatchError):
+            return ValueError(f"{self._call} {error}")
+        sizes = ", ".join(
+            f"{name} has {len(value) if name == 'p' else value.numel()}"
+            for name, value in self._arguments.by_name.items()
+        )
+        reason = _remedy(error) or (
+            f"{type(error).__name__}: {error!s:.200}. Of entries, {sizes}; use arithmetic and NumPy's functions on them"
+        )
+        refusal = ValueError(f"{self._call} cannot be traced: {reason}")
+        refusal.__cause__ = error
+        return refusal
+
+
+class Traces:
+    """A model's traces, kept to compare at x0. A pickle leaves them out, since it cannot hold a lambda."""
+
+    def __init__(self, *traces: Trace) -> None:
+        self._traces = traces
+
+    def check(self, start: Point) -> None:
+        for trace in self._traces:
+            trace.check(start)
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Traces, ()
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+
+def _landmarks(function: Rule) -> list[float]:
+    """The numbers in and around the function's code. A branch that the trace misses is likely to be at one."""
+    found = {value for value in reachable(function) if isinstance(value, float | int)}
+    return sorted(float(value) for value in found if 0 < abs(value) <= sys.float_info.max)
+
+
+def _typical_size(values: Vector) -> float:
+    sizes = np.abs(values[np.isfinite(values)])
+    return float(np.quantile(sizes, 0.5, method="lower")) if len(sizes) else 0.0
+
+
+def _holds_nan(graph: Any) -> bool:
     constants = (k for k in range(graph.n_instructions()) if graph.instruction_id(k) == ca.OP_CONST)
-    return any(math.isnan(graph.instruction_constant(k)) for k in constants)
+    return any(np.isnan(graph.instruction_constant(k)) for k in constants)
+
+
+def _is_from_casadi(error: Exception) -> bool:
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    return str(frame.f_globals.get("__name__")).startswith("casadi")
+
+
+def _remedy(error: BaseException | None) -> str | None:
+    """What to write, if the function needed a symbol's value. NumPy may have wrapped that error in its own."""
+    while error:
+        if isinstance(error, UntraceableError):
+            return str(error)
+        if "truth value" in str(error):
+            return BRANCH
+        error = error.__cause__ or error.__context__
+    return None
