@@ -86,23 +86,13 @@ def _bitwise(logical: np.ufunc, *values: Value) -> Value:
     return logical(*values)
 
 
-@implements(np.maximum)
-def maximum(a: Value, b: Value) -> Value:
-    """NaN if either is. At a tie with a constant, the slope is the symbol's."""
+def _extreme(loses: np.ufunc, loses_or_ties: np.ufunc, a: Value, b: Value) -> Value:
+    """The maximum or minimum, which is NaN if either is. At a tie with a constant, the slope is the symbol's."""
     if not isinstance(a, Symbol):
-        return maximum(b, a)
+        a, b = b, a
     if not isinstance(b, Symbol):
-        return b if np.isnan(b) else choose(a < b, b, a)
-    return only_if(logical_not(_test(ca.OP_LT, a, b)), a) + only_if(logical_not(_test(ca.OP_LE, b, a)), b)
-
-
-@implements(np.minimum)
-def minimum(a: Value, b: Value) -> Value:
-    if not isinstance(a, Symbol):
-        return minimum(b, a)
-    if not isinstance(b, Symbol):
-        return b if np.isnan(b) else choose(b < a, b, a)
-    return only_if(logical_not(_test(ca.OP_LT, b, a)), a) + only_if(logical_not(_test(ca.OP_LE, a, b)), b)
+        return b if np.isnan(b) else choose(loses(a, b), b, a)
+    return only_if(logical_not(loses(a, b)), a) + only_if(logical_not(loses_or_ties(b, a)), b)
 
 
 def clip(x: Value, lower: Value, upper: Value) -> Value:
@@ -214,6 +204,8 @@ _BINARY = {
 }
 _TESTS = {np.less: ca.OP_LT, np.less_equal: ca.OP_LE, np.equal: ca.OP_EQ, np.not_equal: ca.OP_NE}
 _FORMULAS: dict[str, Rule] = {
+    "maximum": partial(_extreme, np.less, np.less_equal),
+    "minimum": partial(_extreme, np.greater, np.greater_equal),
     "clip": clip,
     "greater": lambda a, b: _test(ca.OP_LT, b, a),
     "greater_equal": lambda a, b: _test(ca.OP_LE, b, a),

@@ -74,10 +74,10 @@ def standing_in(function: Rule, templates: bool) -> Iterator[None]:
         for holder in reachable(function):
             if isinstance(holder, FunctionType):
                 _replace_variables(undo, holder, templates)
-            elif is_users_class(type(holder), packages) and isinstance(
-                attributes := getattr(holder, "__dict__", None), dict
-            ):
-                _replace_in(undo, attributes, set(attributes), templates)
+            elif isinstance(holder, type):
+                continue  # a class's namespace cannot be written as a dict
+            elif is_users_class(type(holder), packages) and hasattr(holder, "__dict__"):
+                _replace_in(undo, vars(holder), set(vars(holder)), templates)
         for module in _MODULES:
             _set(undo, module, "__class__", _ModuleWithStandIns)
         _divert_sparse_products(undo)
