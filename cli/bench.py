@@ -92,3 +92,19 @@ def speed(
             figures = f"{1e6 * median:12,.1f}{1e6 * slowest:12,.0f}{median / race.timings[0].median:13,.2f}"
             print(f"{name:32}{figures}{difference:12.0e}".removesuffix("nan").rstrip())
         print(race.note, end="\n" * bool(race.note), flush=True)
+
+
+@bench.command()
+def windows(
+    count: Annotated[int, typer.Option(help="The number of windows.")] = 1_000_000,
+    seed: Annotated[int, typer.Option(help="Another seed gives other windows.")] = 0,
+    workers: Workers = None,
+) -> None:
+    """Solve random windows, feasible and not, and fail if an independent judge finds any answer wrong."""
+    from arrival_mhe.benchmarks.windows import OUTCOMES, tally_windows
+
+    tally = tally_windows(count, seed, workers)
+    for outcome in OUTCOMES:
+        print(f"{outcome:12}{tally.counts[outcome]:12,}")
+    if tally.faults:
+        sys.exit("\n".join(tally.faults))

@@ -8,9 +8,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from arrival_mhe.qp.admissible import admitted
+from arrival_mhe.qp.interrupts import interruptible
 from arrival_mhe.qp.optimality import Candidates
-from arrival_mhe.qp.osqp_solver import ATTEMPTS, SETTINGS, accept
-from arrival_mhe.qp.problem import Array, InfeasibleError, Solution, SolverError, StagedQP, snap_to_bounds
+from arrival_mhe.qp.osqp_solver import ATTEMPTS, SETTINGS, accept, pass_on_interrupt
+from arrival_mhe.qp.problem import Array, InfeasibleError, Solution, SolverError, StagedQP
 from arrival_mhe.qp.scaling import Scaling
 
 ConvexConstraints = Callable[[Any, Any, Any], Sequence[Any]]
@@ -43,6 +45,14 @@ class CVXPYSolver:
         return type(self), (self.constraints,)
 
     def solve(self, qp: StagedQP, guess: Solution | None = None, shift: int = 0) -> Solution:
+        try:
+            with interruptible():
+                return self._solve(qp)
+        except (KeyboardInterrupt, SystemExit):
+            self._programs.clear()  # one may be half compiled
+            raise
+
+    def _solve(self, qp: StagedQP) -> Solution:
         scaling = Scaling(qp)
         candidates = Candidates(qp, "cvxpy")
         if not np.isfinite(scaling.centre).all():
@@ -65,17 +75,20 @@ class CVXPYSolver:
         return self._programs[key]
 
     def _solve_extended(self, qp: StagedQP, program: "_Program", scaling: Scaling) -> Solution:
-        """Our check knows nothing of the user's constraints, so Clarabel's own has to do."""
+        """We know nothing of the user's constraints, so for those and for optimality Clarabel's word has to do."""
         for options in _CLARABEL[1:]:
             if program.run(options) and program.problem.status == cp.OPTIMAL:
-                solution = program.solution(scaling)
-                snap_to_bounds(qp, *qp.bounds(), solution.z)
-                return solution
+                solution = admitted(qp, program.solution(scaling))
+                if solution is not None:
+                    return solution
         if program.problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
             raise InfeasibleError(
                 "no trajectory satisfies the model, the measurements and convex_constraints"
             )
-        raise SolverError(f"Clarabel ended with status {program.problem.status}; rescale convex_constraints")
+        raise SolverError(
+            f"Clarabel found no window that obeys the model and the bounds (its status: {program.problem.status}); "
+            "rescale convex_constraints"
+        )
 
 
 class _Program:
@@ -166,7 +179,13 @@ class _Program:
         """Whether there are values to look at. They are judged by the caller, so CVXPY's warning is moot."""
         with warnings.catch_warnings(), suppress(cp.SolverError):
             warnings.filterwarnings("ignore", message=".*(inaccurate|too many (sub|param)).*")
-            self.problem.solve(**options)
+            # `Problem.solve` in its three parts, since it hides that OSQP was interrupted.
+            settings = {name: value for name, value in options.items() if name != "solver"}
+            data, chain, inverse = self.problem.get_problem_data(options["solver"], solver_opts=settings)
+            result = chain.solve_via_data(self.problem, data, warm_start=True, solver_opts=settings)
+            if options["solver"] == cp.OSQP:
+                pass_on_interrupt(result.info.status)
+            self.problem.unpack_results(result, chain, inverse)
             return self.z.value is not None
         return False
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from arrival_mhe.qp.admissible import is_admissible
 from arrival_mhe.qp.problem import (
     Array,
     InfeasibleError,
@@ -17,6 +18,7 @@ from arrival_mhe.qp.problem import (
 TOLERANCE = 1e-7  # a solution within this is "optimal"
 _EXACT = 1e-11  # on a degenerate problem the solution is off by far more than its residuals
 USABLE = 1e-4  # up to this it is returned as "inaccurate"; beyond, the solver raises
+NO_TRAJECTORY = "no trajectory satisfies the model, the measurements and the constraints"
 
 
 class Residuals(NamedTuple):
@@ -121,18 +123,28 @@ class Candidates:
         with np.errstate(all="ignore"):
             error = residuals(self._qp, solution).worst
         if error < self._error:
-            self._best, self._error = solution, error
+            z = solution.z.copy()
+            snap_to_bounds(self._qp, *self._qp.bounds(), z)
+            if not is_admissible(self._qp, z):
+                return False
+            self._best, self._error = solution._replace(z=z), error
         return error <= _EXACT
 
     def best(self) -> Solution:
-        from arrival_mhe.qp.feasibility import is_infeasible  # scipy.optimize is slow to import
+        if self._best is not None and self.has_optimum:
+            return self._best._replace(status="optimal")
+        error = refusal(
+            self._qp,
+            f"the {self._solver} solver found no optimum (residual {self._error:.1e}); "
+            "try another solver, or rescale the states to similar sizes",
+        )
+        if isinstance(error, InfeasibleError) or self._best is None or self._error > USABLE:
+            raise error
+        return self._best._replace(status="inaccurate")
 
-        if not self.has_optimum and is_infeasible(self._qp):
-            raise InfeasibleError("no trajectory satisfies the model, the measurements and the constraints")
-        if self._best is None or self._error > USABLE:
-            raise SolverError(
-                f"the {self._solver} solver found no optimum (residual {self._error:.1e}); "
-                "try another solver, or rescale the states to similar sizes"
-            )
-        snap_to_bounds(self._qp, *self._qp.bounds(), self._best.z)
-        return self._best._replace(status="optimal" if self.has_optimum else "inaccurate")
+
+def refusal(qp: StagedQP, message: str) -> SolverError:
+    """The error for a window that was not solved. The message is for one that is not infeasible."""
+    from arrival_mhe.qp.feasibility import is_infeasible  # scipy.optimize is slow to import
+
+    return InfeasibleError(NO_TRAJECTORY) if is_infeasible(qp) else SolverError(message)

@@ -1,11 +1,17 @@
 """OSQP, called directly."""
 
+import ctypes
+import signal
+import sys
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
 import osqp
 from scipy import sparse
 
+from arrival_mhe.qp.interrupts import interruptible
 from arrival_mhe.qp.optimality import Candidates
 from arrival_mhe.qp.problem import Solution, StagedQP
 from arrival_mhe.qp.riccati import RiccatiSolver
@@ -38,6 +44,21 @@ def accept(candidates: Candidates, qp: StagedQP, solution: Solution) -> bool:
     return candidates.has_optimum
 
 
+def pass_on_interrupt(status: str) -> None:
+    """After each of OSQP's solves. It takes SIGINT for itself meanwhile, so send that again, to Python."""
+    if status == "interrupted" or _interrupt_flag()():
+        signal.raise_signal(signal.SIGINT)
+
+
+@cache
+def _interrupt_flag() -> Callable[[], int]:
+    """OSQP's status misses a signal that comes while it polishes. Its flag does not, where a build exports it."""
+    try:
+        return ctypes.CDLL(sys.modules["osqp.ext_builtin"].__file__).osqp_is_interrupted
+    except (KeyError, OSError, AttributeError):
+        return lambda: 0
+
+
 class OSQPSolver:
     """Set up once for each sparsity pattern, then updated in place and warm-started."""
 
@@ -48,6 +69,7 @@ class OSQPSolver:
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return type(self), ()
 
+    @interruptible()
     def solve(self, qp: StagedQP, guess: Solution | None = None, shift: int = 0) -> Solution:
         candidates = Candidates(qp, "osqp")
         scaling = Scaling(qp)
@@ -55,27 +77,31 @@ class OSQPSolver:
         # A rejected update does not raise, and would solve the previous problem again.
         if not (np.isfinite(form.M.data).all() and (form.lower <= form.upper).all()):
             return candidates.best()
-        self._load(form)
+        pattern = (form.M.indptr.tobytes(), form.M.indices.tobytes())
+        is_set_up = pattern == self._pattern
+        # A solve that fails or is interrupted leaves iterates and a step size that would poison the next.
+        self._pattern = None
+        self._load(form, is_set_up)
         if guess is not None:
             self._osqp.warm_start(*form.pack(*scaling.guess(guess, shift)))
         iterations = 0
         for attempt in ATTEMPTS:
             self._osqp.update_settings(**attempt)
             result = self._osqp.solve(raise_error=False)
+            pass_on_interrupt(result.info.status)
             iterations += result.info.iter
             if "infeasible" in result.info.status:
                 break
             if accept(candidates, qp, scaling.restore(*form.unpack(result.x, result.y), iterations)):
-                return candidates.best()
-        self._pattern = None  # a failed solve leaves iterates and a step size that would poison the next
+                self._pattern = pattern
+                break
         return candidates.best()
 
-    def _load(self, form: SparseForm) -> None:
-        pattern = (form.M.indptr.tobytes(), form.M.indices.tobytes())
-        if pattern == self._pattern:
+    def _load(self, form: SparseForm, is_set_up: bool) -> None:
+        if is_set_up:
             self._osqp.update(l=form.lower, u=form.upper, Ax=form.M.data)
             return
-        self._osqp, self._pattern = osqp.OSQP(), pattern
+        self._osqp = osqp.OSQP()
         cost = sparse.csc_matrix(sparse.diags(form.weights))
         self._osqp.setup(
             cost, np.zeros(len(form.weights)), form.M, form.lower, form.upper, verbose=False, **SETTINGS

@@ -87,20 +87,3 @@ def clarabel_solution(qp):
             break
     assert "Solved" in str(result.status), result.status
     return np.array(maps) @ np.append(result.x, 1.0)
-
-
-def rescaled(qp, units):
-    """The same problem with z measured in other units: its solution is z * units."""
-    sx, sw, sv = qp.split(units)
-    return qp._replace(
-        mean=qp.mean * sx,
-        root=qp.root * sx,
-        A=qp.A * sx[:, None] / sx,
-        G=qp.G * sx[:, None] / sw,
-        Q_root=qp.Q_root * sw,
-        b=qp.b * sx,
-        C=qp.C * sv[:, None] / sx,
-        R_root=qp.R_root * sv,
-        y=qp.y * sv,
-        E=qp.E / units,
-    )

@@ -3,8 +3,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from problems import clarabel_solution, random_qp, rescaled
+from problems import clarabel_solution, random_qp
 
+from arrival_mhe.benchmarks.random_windows import rescaled
 from arrival_mhe.qp import SOLVERS, InfeasibleError, make_solver, residuals
 from arrival_mhe.qp.feasibility import softened
 from arrival_mhe.qp.riccati.held import HeldRows

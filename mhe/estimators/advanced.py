@@ -13,7 +13,7 @@ from arrival_mhe.estimators.loop import WindowLoop
 from arrival_mhe.estimators.solving import WindowSolver
 from arrival_mhe.estimators.tape import State
 from arrival_mhe.filters.compiled import Array
-from arrival_mhe.qp import Solution
+from arrival_mhe.qp import Solution, SolverError
 from arrival_mhe.qp.riccati.held import tail_of
 
 
@@ -26,7 +26,8 @@ class Ahead:
         # Bounds on the last w act on the estimate too, and so bring in the stage before.
         length = min(1 + bool(state.qp.split(state.qp.E)[1].any()), len(state.qp.y))
         nominal = staging.sensor_roots(state)[-length:]
-        self._tail = tail_of(state.qp, state.solution, length)._replace(R_root=nominal)
+        tail = tail_of(state.qp, state.solution, length)
+        self._tail = None if tail is None else tail._replace(R_root=nominal)
         self._guess = Solution._make([*(part[-length:] for part in state.solution[:3]), *state.solution[3:]])
         self._x = state.solution.z[-1, : staging.model.nx]
         self._offset = staging.sensor(state, state.stop - 1).linearised(self._x).offset
@@ -34,6 +35,8 @@ class Ahead:
         self._settled: State | None = None
 
     def correct(self, y: Array, u: Array | None) -> Estimate:
+        if self._tail is None:
+            raise SolverError("the prepared window cannot be corrected, and needs a full solve")
         state, staging, offset = self.state, self._loop.staging, self._offset
         sensed = self._loop.sensed_input(state.u) if u is None else u
         if staging.model.feeds_through:

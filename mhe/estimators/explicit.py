@@ -14,6 +14,7 @@ from arrival_mhe.filters.kalman import joint, measure, stage
 from arrival_mhe.models.linear import LinearModel
 from arrival_mhe.options import names_mistyped_options
 from arrival_mhe.qp import Solution, StagedQP
+from arrival_mhe.qp.admissible import is_admissible
 from arrival_mhe.qp.problem import snap_to_bounds
 
 
@@ -66,6 +67,8 @@ class _ClosedForm(WindowSolver):
             return super().solve(qp, None, 0)  # it tells an infeasible window from a hard one
         if multipliers.size:
             snap_to_bounds(qp, *qp.bounds(), z)
+        if not is_admissible(qp, z):
+            return super().solve(qp, None, 0)
         return qp, Solution(z, np.full((len(z), nx + qp.y.shape[1]), np.nan), multipliers, "optimal", 1)
 
 

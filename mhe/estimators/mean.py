@@ -5,6 +5,7 @@ import numpy as np
 from arrival_mhe.filters.compiled import Array
 from arrival_mhe.filters.truncation import truncated_each
 from arrival_mhe.qp import Solution, StagedQP
+from arrival_mhe.qp.admissible import is_admissible
 from arrival_mhe.qp.problem import apply, snap_to_bounds
 from arrival_mhe.qp.riccati.held import HeldRows
 
@@ -17,6 +18,7 @@ def posterior_mean(qp: StagedQP, mode: Solution) -> tuple[Array, Solution, Array
 
     A site is tuned until the row has the mean and variance that it would have with the real bound and
     all the other sites. A window that had to be relaxed has no posterior, and keeps its mode.
+    So does one whose mean was not found, and its status says so.
     Return the mean, the mode with its final status, and the sites.
     """
     lower, upper = qp.bounds()
@@ -55,4 +57,6 @@ def posterior_mean(qp: StagedQP, mode: Solution) -> tuple[Array, Solution, Array
     else:
         return mode.z, mode._replace(status="iteration-limit"), None
     snap_to_bounds(qp, lower, upper, z)
+    if not is_admissible(qp, z):
+        return mode.z, mode._replace(status="inaccurate"), None
     return z, mode, np.stack(sites, axis=-1)

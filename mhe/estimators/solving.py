@@ -11,7 +11,9 @@ from arrival_mhe.filters import checks
 from arrival_mhe.filters.compiled import Array
 from arrival_mhe.filters.kalman import stage
 from arrival_mhe.losses import Loss, Reweighting
-from arrival_mhe.qp import SOLVERS, InfeasibleError, Solution, Solver, StagedQP, make_solver
+from arrival_mhe.qp import SOLVERS, InfeasibleError, Solution, Solver, SolverError, StagedQP, make_solver
+from arrival_mhe.qp.admissible import admitted
+from arrival_mhe.qp.foreign import CheckedSolver
 
 _REWEIGHTINGS = 200
 
@@ -36,13 +38,17 @@ class WindowSolver:
                     "convex_constraints must be a function of (x, w, v), and needs solver='cvxpy'"
                 )
             solver = make_solver("cvxpy", constraints=convex_constraints)
-        if isinstance(solver, str) or not hasattr(solver, "solve"):
+        elif isinstance(solver, str) or not hasattr(solver, "solve"):
             name = checks.one_of(solver, ("auto", *SOLVERS, "ipopt"), "solver")
             solver = make_solver(name if name in SOLVERS else "riccati")
+        else:
+            solver = CheckedSolver(solver)
         self.solver, self.loss = solver, loss
-        self._limit = checks.whole(max_iterations, "max_iterations", 1)
-        self._tolerance = checks.positive(tolerance, "tolerance")
-        self.is_thorough = loss is None and self._limit > 1  # whether costs from two starts can be compared
+        self.max_iterations = checks.whole(max_iterations, "max_iterations", 1)
+        self.tolerance = checks.positive(tolerance, "tolerance")
+        self.is_thorough = (
+            loss is None and self.max_iterations > 1
+        )  # whether costs from two starts can be compared
 
     def describe(self) -> str:
         """What a checkpoint must have in common with this, beyond the QP."""
@@ -52,7 +58,7 @@ class WindowSolver:
         """A linear window. The QP comes back as it was solved: softened, or with the robust weights."""
         if self.loss is not None:
             start, robust = _carried_on(qp, guess, shift), Reweighting(self.loss, self._only_rows)
-            return descend(
+            weighted, solution = descend(
                 lambda z: qp,
                 self._quadratic,
                 start,
@@ -61,15 +67,19 @@ class WindowSolver:
                 shift,
                 robust,
                 _REWEIGHTINGS,
-                self._tolerance / 10,
+                self.tolerance / 10,
             )
+            checked = admitted(weighted, solution)  # the line search may end between the QPs' solutions
+            if checked is None:
+                raise SolverError("reweighting found no window that obeys the model; try a gentler loss")
+            return weighted, checked
         return self._quadratic(qp, guess, shift)
 
     def solve_nonlinear(
         self, linearise: Linearise, z: Array, qp: StagedQP, guess: Solution | None, shift: int
     ) -> tuple[StagedQP, Solution]:
         """From the trajectory z, at which the model is `qp`."""
-        if self._limit == 1:
+        if self.max_iterations == 1:
             qp, solution = self.solve(qp, guess, shift)
             return qp, solution._replace(
                 status="iteration-limit"
@@ -82,7 +92,7 @@ class WindowSolver:
                 return self._relaxed(qp._replace(softness=softness), guess, shift)
 
             robust = None if self.loss is None else Reweighting(self.loss, self._only_rows)
-            return descend(linearise, solve, z, qp, guess, shift, robust, self._limit, self._tolerance)
+            return descend(linearise, solve, z, qp, guess, shift, robust, self.max_iterations, self.tolerance)
 
         try:
             return search(None, z, qp)

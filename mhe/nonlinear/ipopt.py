@@ -1,6 +1,7 @@
 """The reference: the whole window, collocation points included, as one problem for IPOPT."""
 
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,9 +14,25 @@ from arrival_mhe.nonlinear.carleman import CarlemanModel
 from arrival_mhe.nonlinear.models import ODEModel, index_reduced
 from arrival_mhe.nonlinear.staging import NonlinearStaging
 from arrival_mhe.nonlinear.tracing import ca
-from arrival_mhe.qp import Solution, SolverError, StagedQP
+from arrival_mhe.qp import InfeasibleError, Solution, SolverError, StagedQP
+from arrival_mhe.qp.admissible import admitted
+from arrival_mhe.qp.interrupts import interruptible
+from arrival_mhe.qp.problem import apply
 
 OPTIONS = {"print_time": False, "show_eval_warnings": False, "ipopt": {"print_level": 0, "sb": "yes"}}
+# IPOPT's tolerances, as shares of ours. They bound residuals, and the solution is off by more than those.
+_RESIDUAL_SHARE = 1e-2
+_COMPLEMENTARITY_SHARE = 1e-4
+_CONVERGED = {"Solve_Succeeded": "optimal", "Solved_To_Acceptable_Level": "inaccurate"}
+_AT_LIMIT = "Maximum_Iterations_Exceeded"
+
+
+class _Result(NamedTuple):
+    """Where IPOPT stopped, and why in its own words."""
+
+    z: Array
+    reason: str
+    iterations: int
 
 
 def interval(model: FunctionModel, steps: int) -> Any:
@@ -51,10 +68,42 @@ class IpoptStaging(NonlinearStaging):
         super().__init__(*arguments)
         self._problems: dict[tuple[int, int], Any] = {}
 
+    @interruptible()
     def optimise(
         self, solver: WindowSolver, prior: Prior, tape: Tape, rows: slice, z: Array, qp: StagedQP,
         guess: Solution | None, shift: int,
     ) -> tuple[StagedQP, Solution]:  # fmt: skip
+        result = self._run(solver, prior, tape, rows, z, qp)
+        at_limit = result.reason == _AT_LIMIT
+        tangent = (
+            self.linearise(prior, tape, rows, result.z) if at_limit or result.reason in _CONVERGED else None
+        )
+        if tangent is not None:
+            with suppress(InfeasibleError):
+                return tangent, self._finished(result, tangent, solver.solver.solve(tangent, guess, shift))
+        # IPOPT's "infeasible" is local, and not its only word for it. The SQP decides, and raises or relaxes.
+        qp, solution = super().optimise(solver, prior, tape, rows, z, qp, guess, shift)
+        if solution.status == "relaxed":
+            return qp, solution
+        if at_limit:
+            return qp, solution._replace(status="iteration-limit")
+        raise SolverError(f"IPOPT ended with {result.reason}; try solver='auto', or a better x0")
+
+    def _finished(self, result: _Result, tangent: StagedQP, step: Solution) -> Solution:
+        """IPOPT's point if it has converged and obeys the window. Otherwise the QP's step from it, which does."""
+        step = step._replace(iterations=result.iterations)
+        if result.reason == _AT_LIMIT:
+            return step._replace(status="iteration-limit")
+        if isinstance(self.model, ODEModel):
+            # Its transitions are its own collocation's, which differ from ours by the integration error.
+            x, w, _ = tangent.split(result.z)
+            tangent = tangent._replace(b=np.roll(x, -1, axis=0) - apply(tangent.A, x) - apply(tangent.G, w))
+        checked = admitted(tangent, step._replace(z=result.z, status=_CONVERGED[result.reason]))
+        return checked or step._replace(status="inaccurate")
+
+    def _run(
+        self, solver: WindowSolver, prior: Prior, tape: Tape, rows: slice, z: Array, qp: StagedQP
+    ) -> _Result:
         model, (T, nx, nw, ny, _) = self.model, qp.sizes
         Z, lengths = self.algebraic_at(z, tape, rows), self.lengths(tape.dt[rows])
         steps, points = 1, 0
@@ -62,7 +111,9 @@ class IpoptStaging(NonlinearStaging):
             steps = model.steps_needed(z[:-1, :nx], tape.drive[rows][:-1], Z[:-1], lengths[:-1])
             points = steps * len(model.D)
         if (T, steps) not in self._problems:
-            self._problems = dict(list(self._problems.items())[-3:]) | {(T, steps): self._problem(T, steps)}
+            self._problems = dict(list(self._problems.items())[-3:]) | {
+                (T, steps): self._problem(T, steps, solver)
+            }
         seen = ~np.isnan(tape.y[rows])
         noise = np.array([model.noise_root(dt) for dt in tape.dt[rows]]).reshape(T, -1)
         data = np.hstack(
@@ -80,16 +131,13 @@ class IpoptStaging(NonlinearStaging):
         ]
         start_values = np.concatenate([e, np.hstack([z[:, :nx], d, n, Z]).ravel(), stage_guess.ravel()])
         given = np.concatenate([prior.mean, prior.root.ravel(), data.ravel()])
-        found = problem(x0=start_values, p=given, lbg=limits[0], ubg=limits[1])["x"]
+        with interruptible():
+            found = problem(x0=start_values, p=given, lbg=limits[0], ubg=limits[1])["x"]
         z, stats = unpack(found, given).full().T.copy(), problem.stats()
         z[:, :nx], z[-1, nx:-ny] = z[:, :nx].clip(*self.rows.x_bounds), 0.0
-        if not stats["success"] or (solved := self.linearise(prior, tape, rows, z)) is None:
-            raise SolverError(f"IPOPT ended with {stats['return_status']}; try solver='auto', or a better x0")
-        solved, solution = solver.solve(solved, guess, shift)
-        status = "optimal" if stats["return_status"] == "Solve_Succeeded" else "inaccurate"
-        return solved, solution._replace(z=z, status=status, iterations=stats["iter_count"])
+        return _Result(z, stats["return_status"], stats["iter_count"])
 
-    def _problem(self, T: int, steps: int) -> tuple[Any, int, Any]:
+    def _problem(self, T: int, steps: int, solver: WindowSolver) -> tuple[Any, int, Any]:
         """As in the staged QP, the noises are roots times standard normal variables."""
         model, step, eq = self.model, interval(self.model, steps), self.model.equations()
         nx, nw, ny, nu = model.nx, model.nw, model.ny, model.nu
@@ -127,6 +175,11 @@ class IpoptStaging(NonlinearStaging):
         nlp = {"x": unknown, "p": given, "f": cost, "g": ca.densify(ca.vertcat(equal, *inequalities))}
         settings: Any = OPTIONS["ipopt"]
         # IPOPT widens each bound by 1e-8, which moves a state that is sensitive to it by far more.
-        settings = settings | {"compl_inf_tol": 1e-10, "bound_relax_factor": 0.0}
+        settings = settings | {
+            "bound_relax_factor": 0.0,
+            "max_iter": min(solver.max_iterations, np.iinfo(np.intc).max),
+            "tol": _RESIDUAL_SHARE * solver.tolerance,
+            "compl_inf_tol": _COMPLEMENTARITY_SHARE * solver.tolerance,
+        }
         problem = ca.nlpsol("window", "ipopt", nlp, OPTIONS | {"ipopt": settings})
         return problem, equal.numel(), ca.Function("unpack", [unknown, given], [ca.horzcat(*solution)])

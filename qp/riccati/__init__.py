@@ -4,15 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from arrival_mhe.qp.optimality import Candidates
-from arrival_mhe.qp.problem import Array, Solution, StagedQP
+from arrival_mhe.qp.optimality import NO_TRAJECTORY, Candidates
+from arrival_mhe.qp.problem import Array, InfeasibleError, Solution, StagedQP
 from arrival_mhe.qp.riccati.active_set import pivot
+from arrival_mhe.qp.riccati.certificate import proves_infeasible
 from arrival_mhe.qp.riccati.held import HeldRows
 from arrival_mhe.qp.riccati.interior_point import iterates
 from arrival_mhe.qp.riccati.workspace import buffer_size, new_buffer
 
 _NO_GUESS = np.zeros((0, 0))
 _QUICK = 12  # rounds within which a warm start nearly always ends
+_GIVES = (1.0, 1e-2, 1e-4, 1e-7, 1e-10, 1e-12, 1e-14)  # a spring's variance over that of its row
 
 
 class RiccatiSolver:
@@ -32,11 +34,30 @@ class RiccatiSolver:
 
     def solve(self, qp: StagedQP, guess: Solution | None = None, shift: int = 0) -> Solution:
         sides = _NO_GUESS if guess is None else guess.multipliers
-        return (
-            self._pivot(qp, sides, shift, min(self.max_pivots, _QUICK))
-            or self._stiffen(qp, sides, shift)
-            or self._interior_point(qp)
+        solution = self._pivot(qp, sides, shift, min(self.max_pivots, _QUICK)) or self._stiffen(
+            qp, sides, shift
         )
+        if solution is not None:
+            return solution
+        if self._is_refuted(qp):
+            raise InfeasibleError(NO_TRAJECTORY)
+        return self._interior_point(qp)
+
+    def _is_refuted(self, qp: StagedQP) -> bool:
+        """Whether stiff springs prove the window infeasible, which the interior point is slow to find out."""
+        held = HeldRows(qp)
+        free = held.solve()
+        with np.errstate(all="ignore"):
+            _, scale = held.scales()
+            sides = _NO_GUESS
+            stiffest = None
+            for give in _GIVES:
+                springs = qp._replace(softness=qp.softness + give * scale**2)
+                stretched = self._pivot(springs, sides, 0, self.max_pivots)
+                if stretched is not None:
+                    stiffest = stretched
+                    sides = stretched.multipliers
+            return stiffest is not None and proves_infeasible(qp, free, stiffest)
 
     def _stiffen(self, qp: StagedQP, sides: Array, shift: int) -> Solution | None:
         """Pivot on ever stiffer springs. Hard rows that nearly contradict each other send the rounds astray."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from arrival_mhe.qp.admissible import absolute_dot, obeys
 from arrival_mhe.qp.compiled import kernel, outer_kernel
 from arrival_mhe.qp.problem import Array, StagedQP, at, fill_bounds, snap_to_bounds
 from arrival_mhe.qp.riccati.lanes import clear
@@ -51,7 +52,8 @@ def pivot(
             if not _is_sound(qp, work, z, multipliers):
                 return 0
             snap_to_bounds(qp, work.lower, work.upper, z)
-            return sweeps
+            # After snapping, which would turn a broken bound into a broken equation.
+            return sweeps if obeys(qp, work.lower, work.upper, z, work.check, 1.0) else 0
         patience = _PATIENCE if changes < fewest else patience - 1
         fewest = min(fewest, changes)
     return 0
@@ -79,7 +81,7 @@ def _set_tolerances(qp: StagedQP, work: Workspace) -> None:
                 total += abs(qp.root[j, i])
         spread[i] = 1e-10 * min(total, 1.0) + 1e-14 * size
     for row in range(len(work.tolerance)):
-        work.tolerance[row] = _absolute_dot(qp.E[0, row], spread)
+        work.tolerance[row] = absolute_dot(qp.E[0, row], spread)
 
 
 @kernel
@@ -87,14 +89,6 @@ def dot(x: Array, y: Array) -> float:
     total = 0.0
     for i in range(len(x)):
         total += x[i] * y[i]
-    return total
-
-
-@kernel
-def _absolute_dot(x: Array, y: Array) -> float:
-    total = 0.0
-    for i in range(len(x)):
-        total += abs(x[i] * y[i])
     return total
 
 
@@ -116,10 +110,14 @@ def _exchange(qp: StagedQP, work: Workspace, z: Array, multipliers: Array, only_
         for row in range(len(E)):
             side = wanted = work.side[k, row]
             lower, upper = work.lower[k, row], work.upper[k, row]
-            if side == 0.0:
+            # A held row that the others imply has no force, and may lie anywhere: beyond its other bound too.
+            if side == 0.0 or multipliers[k, row] == 0.0:
                 value = dot(E[row], z[k])
                 margin = work.tolerance[row] + 1e-14 * abs(value)
-                wanted = 1.0 if value > upper + margin else -1.0 if value < lower - margin else 0.0
+                if value > upper + margin:
+                    wanted = 1.0
+                elif value < lower - margin:
+                    wanted = -1.0
             elif side * multipliers[k, row] < 0.0:
                 wanted = -side if lower == upper else 0.0
             if wanted != side:
@@ -140,7 +138,7 @@ def _is_sound(qp: StagedQP, work: Workspace, z: Array, multipliers: Array) -> bo
         for row in range(len(E)):
             if work.side[k, row] != 0.0:
                 miss = dot(E[row], z[k]) - qp.softness[row] * multipliers[k, row] - work.target[k, row]
-                allowed = 10.0 * work.tolerance[row] + 1e-11 * _absolute_dot(E[row], z[k])
+                allowed = 10.0 * work.tolerance[row] + 1e-11 * absolute_dot(E[row], z[k])
                 if not (abs(miss) if multipliers[k, row] else work.side[k, row] * miss) <= allowed:
                     return False
     return True

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from arrival_mhe.qp.admissible import is_admissible
 from arrival_mhe.qp.problem import Array, Solution, StagedQP, apply
 from arrival_mhe.qp.riccati.spreads import fill_spreads
 from arrival_mhe.qp.riccati.sweep import backward, forward
@@ -50,12 +51,17 @@ class HeldRows:
         return variables, np.where(rows > 0.0, rows, 1.0)
 
 
-def tail_of(qp: StagedQP, solution: Solution, length: int) -> StagedQP:
-    """The last stages, with a prior that stands for the others as long as their active set stays."""
+def tail_of(qp: StagedQP, solution: Solution, length: int) -> StagedQP | None:
+    """The last stages, with a prior that stands for the others as long as their active set stays.
+
+    None if holding that set breaks the equations, as rows that repeat each other may.
+    """
     held, (lower, upper), forces = HeldRows(qp), qp.bounds(), solution.multipliers
     active = (forces != 0.0) | (lower == upper)
-    held.solve(
+    swept = held.solve(
         np.where(active, np.where(forces > 0.0, upper, lower), 0.0), np.where(active, qp.softness, np.inf)
     )
+    if not is_admissible(qp._replace(softness=np.ones_like(qp.softness)), swept.z):
+        return None
     stages = [part[-length:].copy() for part in qp[2:12]]
     return StagedQP._make([*held.belief(len(qp.y) - length), *stages, qp.softness])

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from arrival_mhe.qp.admissible import scratch_size
 from arrival_mhe.qp.compiled import kernel
 from arrival_mhe.qp.problem import Array, StagedQP
 from arrival_mhe.qp.riccati.lanes import LANES
@@ -33,6 +34,7 @@ class Workspace(NamedTuple):
     xi: Array  # (n*,)
     scratch: Array  # (n*,)
     live: Array  # (n*,) row numbers
+    check: Array  # scratch for the check of the result
 
 
 def buffer_size(qp: StagedQP) -> int:
@@ -41,7 +43,7 @@ def buffer_size(qp: StagedQP) -> int:
     n, m = nx + nw + ny, ny + nc + nx
     x_row, n_row, m_row = (size + -size % LANES for size in (nx, n, m))
     stage = (nx + 2) * x_row + m * (n_row + NOTES) + (ny + nc) * m_row + 5 * nc
-    return T * stage + (3 * n - nx + 1) * m_row + 3 * n_row + nc
+    return T * stage + (3 * n - nx + 1) * m_row + 3 * n_row + nc + scratch_size(qp)
 
 
 def new_buffer(size: int) -> Array:
@@ -77,5 +79,5 @@ def carve(qp: StagedQP, buffer: Array) -> Workspace:
         rows[0], rows[1], rows[2], rows[3], rows[4], rest[:nc],
         beliefs, reflections, notes, gains,
         outputs[:n], outputs[2 * n + 1 :], outputs[n : 2 * n], outputs[2 * n],
-        vectors[0], vectors[1], vectors[2].view(np.uint64),
+        vectors[0], vectors[1], vectors[2].view(np.uint64), rest[nc:],
     )  # fmt: skip
