@@ -23,6 +23,9 @@ _LEAST = 1e-300  # keeps a margin positive
 
 _NO_MARGIN = 1e-3  # a state's margin counts as none below this share of what reaches it from the others
 _DEPENDENT = 1e-14  # a root's row adds no direction if only this share of it is new
+_CANCELLED = (
+    1e-2  # with less of a vector left than this, a second projection removes the first one's rounding
+)
 _INACCURATE = 100.0  # margins, up to which another library's answer is returned as "inaccurate"
 
 
@@ -69,8 +72,12 @@ def obeys(qp: StagedQP, lower: Array, upper: Array, z: Array, scratch: Array, le
         return False
     _sizes_to_margins(qp, margin, leniency)
     for _ in range(len(qp.mean) + 1):  # no chain of states is longer
-        if _keeps_equations(qp, z, margin) and _keeps_rows(qp, lower, upper, z, margin):
-            return _keeps_ranges(qp, z, margin, scratch[n:])
+        if (
+            _keeps_equations(qp, z, margin)
+            and _keeps_rows(qp, lower, upper, z, margin)
+            and _keeps_ranges(qp, z, margin, scratch[n:])
+        ):
+            return True
         if not _pass_margins_on(qp, margin):
             break
     return False
@@ -262,12 +269,17 @@ def _is_spanned(rank: int, margin: Array, scratch: Array, size: int) -> bool:
 def _project_out(rank: int, scratch: Array, size: int) -> float:
     """Take the basis' directions out of the vector in hand, and return the length that is left."""
     vector = scratch[:size]
-    for _ in range(2):  # the second pass removes the rounding of the first
+    length = math.sqrt(_dot(vector, vector, 0))
+    for _ in range(2):
         for start in range(size, (rank + 1) * size, size):
             along = _dot(vector, scratch, start)
             for j in range(size):
-                vector[j] -= along * scratch[start + j]
-    return math.sqrt(_dot(vector, vector, 0))
+                vector[j] -= along * scratch[np.uint64(start + j)]
+        before = length
+        length = math.sqrt(_dot(vector, vector, 0))
+        if length > _CANCELLED * before:
+            break
+    return length
 
 
 @vector_kernel

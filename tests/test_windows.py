@@ -166,6 +166,15 @@ def test_the_check_admits_the_smoother_at_any_scale(growth, origin, P0, noise, s
     assert is_admissible(qp, HeldRows(qp).solve().z)
 
 
+def test_the_check_admits_a_snapped_state_whose_prior_is_mere_rounding():
+    model = am.LinearModel(A=[[1, 0.1], [0, 1]], G=[[0], [1]], C=[[1, 0]], Q=1, R=1)
+    mhe = am.MHE(model, 2, x_bounds=(0, None))
+    mhe.step(1.0)
+    qp = mhe._state.qp._replace(root=np.array([[1.0, -1e-17], [0.0, 0.0]]))
+    assert is_admissible(qp, np.array([[0.5, 0.0, 0.0, 0.5]]))
+    assert not is_admissible(qp, np.array([[0.5, 1e-3, 0.0, 0.5]]))
+
+
 @pytest.mark.parametrize("change", [lambda z: z + 0.01, lambda z: z * np.nan, lambda z: z[:, :1]])
 def test_a_users_solver_is_checked(change):
     mhe = am.MHE(WALK, 2, solver=Spoiled(change))
