@@ -152,6 +152,12 @@ def test_nan_passes_through_limits(source):
     assert np.isnan(sensing(function_of(f"s = np.sqrt(x[0]); {source}")).sensor(0, [])(-np.ones(3)))
 
 
+@pytest.mark.parametrize("speed", ["np.linalg.norm(x)", "np.hypot(*x)"])
+def test_quadratic_drag_has_no_slope_at_rest(speed):
+    for source in f"{speed} * x", f"{speed} * x.sum()":
+        assert_array_equal(sensing(function_of(source), 2).sensor(0, []).linearised(np.zeros(2)).matrix, 0)
+
+
 def test_a_solve_is_right_where_a_pivot_vanishes():
     sensor = sensing(function_of("np.linalg.solve([[x[0], 1], [1, x[1]]], [2, 3])"), 2).sensor(0, [])
     assert_allclose(sensor(np.zeros(2)), [3, 2])

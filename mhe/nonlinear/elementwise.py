@@ -124,6 +124,22 @@ def _slope_alone(excess: Value, margin: float) -> Value:
     return ((excess + large) * 0.25 - large * 0.25) * 4.0
 
 
+def with_slope_at_origin(length: Value, total: Value, count: int) -> Value:
+    """A vector's length, from which a solver can move away at 0. There its own slope is 0/0.
+
+    `total` is the sum of the `count` entries, which gives the slope along the diagonal.
+    """
+    return choose(length == 0, total / math.sqrt(count), length)
+
+
+@implements(np.hypot)
+def _hypot(a: Value, b: Value) -> Value:
+    length = _binary(ca.OP_HYPOT, a, b)
+    if any(not isinstance(side, Symbol) and side != 0 for side in (a, b)):
+        return length
+    return with_slope_at_origin(length, as_number(a) + b, 2)
+
+
 @implements(np.remainder)
 def _remainder(a: Value, b: Value) -> Value:
     """It has the divisor's sign, and fmod has the dividend's."""
@@ -200,7 +216,6 @@ _BINARY = {
     np.fmin: ca.OP_FMIN,
     np.fmax: ca.OP_FMAX,
     np.arctan2: ca.OP_ATAN2,
-    np.hypot: ca.OP_HYPOT,
 }
 _TESTS = {np.less: ca.OP_LT, np.less_equal: ca.OP_LE, np.equal: ca.OP_EQ, np.not_equal: ca.OP_NE}
 _FORMULAS: dict[str, Rule] = {

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import scipy.linalg
 
-from arrival_mhe.nonlinear.elementwise import choose
+from arrival_mhe.nonlinear.elementwise import choose, with_slope_at_origin
 from arrival_mhe.nonlinear.symbols import (
     FUNCTIONS,
     Rule,
@@ -28,7 +28,9 @@ def _norm(x: Value, ord: Value = None, axis: Value = None, keepdims: bool = Fals
     array = np.atleast_1d(objects(x)).view(SymbolArray)
     axes = tuple(range(array.ndim)) if axis is None else tuple(np.atleast_1d(axis))
     if ord in (None, "fro") or (ord == 2 and len(axes) == 1):
-        return np.sqrt((array * array).sum(axes, keepdims=keepdims))
+        lengths = np.sqrt((array * array).sum(axes, keepdims=keepdims))
+        count = array.size // np.size(lengths)
+        return each(with_slope_at_origin, lengths, array.sum(axes, keepdims=keepdims), count)
     sizes = abs(array)
     if len(axes) == 2 and ord in (1, np.inf):
         return sizes.sum(axes[0] if ord == 1 else axes[1], keepdims=True).max(axes, keepdims=keepdims)

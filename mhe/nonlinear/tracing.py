@@ -1,7 +1,6 @@
 """Turn a user's plain Python function into CasADi's expressions that mean what it means on floats."""
 
 import copy
-import sys
 import traceback
 import warnings
 from collections.abc import Sequence
@@ -39,6 +38,7 @@ from arrival_mhe.nonlinear.user_code import reachable
 
 _PROBED_OPERATIONS = 100_000  # over all points, so that a large model gets fewer of them
 _FEWEST_POINTS = 8
+_LARGEST_LANDMARK = 1e12  # a larger number is a rate constant or stands for infinity
 _REMEDY = (
     "Use only arithmetic and NumPy's functions on the arguments: np.where(condition, a, b) for a branch, and "
     "np.sin for casadi.sin (and so on) where the result meets an array. Leave out try/except, tests of type, "
@@ -237,7 +237,7 @@ class Traces:
 def _landmarks(function: Rule) -> list[float]:
     """The numbers in and around the function's code. A branch that the trace misses is likely to be at one."""
     found = {value for value in reachable(function) if isinstance(value, float | int)}
-    return sorted(float(value) for value in found if 0 < abs(value) <= sys.float_info.max)
+    return sorted(float(value) for value in found if 0 < abs(value) < _LARGEST_LANDMARK)
 
 
 def _typical_size(values: Vector) -> float:

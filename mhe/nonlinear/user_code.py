@@ -10,6 +10,7 @@ from typing import Any
 from arrival_mhe.nonlinear.symbols import Rule
 
 _LIBRARY_FOLDERS = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
+_LIBRARIES = {"arrival_mhe", "casadi", "numba", "numpy", "pandas", "scipy"}  # wherever they are installed
 _MOST_MEMBERS = 200  # a longer container is data, and is not searched for functions
 
 
@@ -76,7 +77,7 @@ def names_in(code: CodeType) -> set[str]:
 def packages_of(function: Rule) -> frozenset[str]:
     """A model is the user's code even where it is installed as a package."""
     package = str(getattr(function, "__module__", "")).partition(".")[0]
-    return frozenset({package} - {"arrival_mhe", "numpy", "scipy", "casadi", *sys.stdlib_module_names})
+    return frozenset({package} - _LIBRARIES - sys.stdlib_module_names)
 
 
 def is_users(namespace: dict[str, Any], packages: frozenset[str]) -> bool:
@@ -84,5 +85,5 @@ def is_users(namespace: dict[str, Any], packages: frozenset[str]) -> bool:
     if package in packages:
         return True
     if file := namespace.get("__file__"):
-        return package != "arrival_mhe" and not str(file).startswith(_LIBRARY_FOLDERS)
+        return package not in _LIBRARIES and not str(file).startswith(_LIBRARY_FOLDERS)
     return package not in sys.stdlib_module_names
