@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from arrival_mhe.benchmarks.faults import Fault
-from arrival_mhe.estimators.frames import as_record
+from arrival_mhe.base.clock import Clock
+from arrival_mhe.base.records import as_record, ordered_rows
 from arrival_mhe.estimators.mhe import MHE
 from arrival_mhe.filters import checks
 from arrival_mhe.filters.compiled import Array
@@ -95,7 +96,8 @@ class Plant(Subject):
 
     def input_record(self) -> Array:
         default = getattr(self.model, "u_op", np.zeros(self.model.nu))
-        inputs = checks.finite(default if self.inputs is None else self.inputs, "inputs")
+        given = default if self.inputs is None else ordered_rows(self.inputs, self.model.input_names, "inputs")
+        inputs = checks.finite(given, "inputs")
         if inputs.size == self.model.nu:
             return np.tile(inputs.ravel(), (self.samples, 1))
         if len(inputs) < self.samples:
@@ -133,7 +135,8 @@ class Plant(Subject):
             return rows
         from scipy.stats import norm, truncnorm
 
-        lower, upper = checks.bounds(self.options[bounds], len(root), bounds)
+        limits = self.model.noise_bounds if bounds == "w_bounds" else self.model.sensor_bounds
+        lower, upper = limits(self.options[bounds])
         spread = np.maximum(np.linalg.norm(root, axis=0), 1e-100)
         cut = truncnorm.ppf(norm.cdf(rows / spread), lower / spread, upper / spread) * spread
         return np.where(lower == upper, lower, cut)
@@ -149,9 +152,10 @@ class Log(Subject):
     settling: int = field(default=10, kw_only=True)
 
     def trial(self, seed: int) -> Trial:
-        record = as_record(self.model, self.Y, self.U, self.t, None)
+        record = as_record(self.model, self.Y, self.U, self.t)
         if not self.settling + 20 <= len(record.y) <= MAX_LOG:
             raise ValueError(
                 f"a study needs {self.settling + 20} to {MAX_LOG:,} samples of a log; got {len(record.y):,}"
             )
-        return Trial(None, record.y, record.u, record.t)
+        _, t = Clock(self.model.dt).read(record.times, None, 0)
+        return Trial(None, record.y, record.u, t)

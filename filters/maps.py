@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Protocol
 
+from arrival_mhe.base.records import Signals
 from arrival_mhe.filters.compiled import Array
 
 
@@ -45,16 +46,19 @@ def net_maps(transition: NoisyMap, sensor: NoisyMap, offset: Array) -> tuple[Noi
     return transition, _Lowered(sensor, offset)
 
 
-class System(Protocol):
+class System(Signals, Protocol):
     """Every model in `arrival_mhe` is one."""
 
     nx: int
-    nu: int
     nw: int
-    ny: int
+    state_names: tuple[str, ...]
     feeds_through: bool
 
     def state_bounds(self, x_bounds: Any) -> tuple[Array, Array]: ...
+
+    def noise_bounds(self, w_bounds: Any) -> tuple[Array, Array]: ...
+
+    def sensor_bounds(self, v_bounds: Any) -> tuple[Array, Array]: ...
 
     def initial_belief(self, x0: Any, P0: Any) -> tuple[Array, Array]:
         """The mean and root for x[0]."""

@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from arrival_mhe.base.sampling import GapWarning
 from arrival_mhe.constraints import Inequality
 from arrival_mhe.estimators.descent import ModelError
 from arrival_mhe.estimators.estimate import Estimate
@@ -34,6 +35,7 @@ __all__ = [
     "Estimate",
     "ExplicitMHE",
     "Fair",
+    "GapWarning",
     "Hampel",
     "Huber",
     "Inequality",

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from arrival_mhe.base import labels
 from arrival_mhe.filters import checks
 from arrival_mhe.filters.checks import bounds
 from arrival_mhe.filters.compiled import Array
@@ -44,8 +45,7 @@ def gather_rows(
     z_bounds: Any = None,
     inequalities: Inequality | Sequence[Inequality] = (),
 ) -> Rows:
-    sides = [model.state_bounds(x_bounds), bounds(w_bounds, model.nw, "w_bounds")]
-    sides.append(bounds(v_bounds, model.ny, "v_bounds"))
+    sides = [model.state_bounds(x_bounds), model.noise_bounds(w_bounds), model.sensor_bounds(v_bounds)]
     blocks = [np.eye(model.nx + model.nw + model.ny)]
     for i, inequality in enumerate(inequalities if isinstance(inequalities, Sequence) else [inequalities]):
         name = f"inequalities[{i}]"
@@ -55,6 +55,7 @@ def gather_rows(
         raise ValueError("z_bounds are for the algebraic states of a DAEModel; use x_bounds for this model")
     lower, upper = np.hstack(sides)
     bounded = np.isfinite(lower) | np.isfinite(upper)
+    z_bounds = labels.ordered_bounds(z_bounds, model.algebraic_names, "z_bounds")
     algebraic = bounds(z_bounds, len(model.algebraic_names), "z_bounds")
     return Rows(np.vstack(blocks)[bounded], lower[bounded], upper[bounded], algebraic, sides[0])
 
@@ -63,8 +64,9 @@ def _coefficients(model: Model, inequality: Inequality, name: str) -> Array:
     if not isinstance(inequality, Inequality):
         raise TypeError(f"{name} must be an Inequality(x=..., upper=...); got {inequality!r}")
     sizes = {"x": model.nx, "w": model.nw, "v": model.ny}
+    names = {"x": model.state_names, "w": model.noise_names, "v": model.output_names}
     given = {
-        part: np.atleast_2d(checks.finite(getattr(inequality, part), f"{name}.{part}"))
+        part: _block(getattr(inequality, part), names[part], f"{name}.{part}")
         for part in sizes
         if getattr(inequality, part) is not None
     }
@@ -75,3 +77,12 @@ def _coefficients(model: Model, inequality: Inequality, name: str) -> Array:
         if block.shape != (count, sizes[part]):
             raise ValueError(f"{name}.{part} must have shape {(count, sizes[part])}; got {block.shape}")
     return np.hstack([given.get(part, np.zeros((count, size))) for part, size in sizes.items()])
+
+
+def _block(coefficients: Any, names: labels.Names, argument: str) -> Array:
+    """A labelled row may leave out the variables that it does not involve."""
+    if labels.is_pandas(coefficients) and coefficients.ndim == 2:
+        coefficients = labels.ordered_matrix(coefficients, (), names, argument)
+    else:
+        coefficients = labels.ordered(coefficients, names, argument, filler=0.0)
+    return np.atleast_2d(checks.finite(coefficients, argument))

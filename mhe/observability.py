@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from arrival_mhe.base import labels
+from arrival_mhe.base.records import ordered_rows
 from arrival_mhe.filters import checks
 from arrival_mhe.filters.compiled import Array
 from arrival_mhe.filters.maps import AffineMap
@@ -55,6 +57,7 @@ def observability(model: Model, x: Any = None, U: Any = None) -> Observability:
     if getattr(model, "index", 1) > 1:
         raise ValueError("the observability test takes DAEs of index 1; differentiate the constraint once")
     x = model.initial_belief(x, 1.0)[0]
+    U = ordered_rows(U, model.input_names, "U")
     U = checks.finite(getattr(model, "u_op", np.zeros(model.nu)) if U is None else U, "U")
     if U.ndim < 2 and U.size == model.nu:
         step = model.transition(0, U.ravel())

@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
+from arrival_mhe.base.records import ordered_columns
 from arrival_mhe.filters import checks
 from arrival_mhe.filters.compiled import Array
 from arrival_mhe.losses import REJECTED
@@ -95,7 +96,7 @@ def plot_run(run: "Run", truth: Any = None, states: Any = None) -> Figure:
         if i < len(run.state_names):
             if truth is not None:
                 axis.plot(
-                    t, checks.record(truth, run.x.shape[1], "truth")[:, i], "k:", linewidth=1.2, label="true"
+                    t, checks.record(ordered_columns(truth, run.state_names, "truth"), run.x.shape[1], "truth")[:, i], "k:", linewidth=1.2, label="true"
                 )
             lower, upper = run.x_bounds[0][i], run.x_bounds[1][i]
             if run.P is not None and len(run):

@@ -9,7 +9,7 @@ from scipy.linalg import expm
 from systems import filterpy_run, random_system, scalar
 
 import arrival_mhe as am
-from arrival_mhe.estimators.clock import MAX_GAP, GapWarning
+from arrival_mhe.base.sampling import MAX_GAP, GapWarning
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

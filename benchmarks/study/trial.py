@@ -9,7 +9,7 @@ import numpy as np
 from arrival_mhe.arrival import Updater
 from arrival_mhe.benchmarks.plant import Subject, Trial
 from arrival_mhe.benchmarks.study.baselines import baselines
-from arrival_mhe.estimators.clock import regular_samples, usual_interval
+from arrival_mhe.base.sampling import regular_samples, usual_interval
 from arrival_mhe.estimators.mhe import MHE
 from arrival_mhe.filters.compiled import Array
 from arrival_mhe.filters.recursive import Filter
@@ -74,7 +74,8 @@ def follow(estimator: MHE | Filter, trial: Trial) -> Track:
     model, Y, U, times = estimator.model, trial.Y, trial.U, trial.t
     rows, intervals = list(range(len(Y))), np.zeros(len(Y))
     if not isinstance(estimator, MHE):
-        Y, U, intervals, rows = regular_samples(model, Y, U, times)  # type: ignore[arg-type]
+        period = model.dt or (None if times is None else usual_interval(times))
+        Y, U, intervals, rows = regular_samples(model, period, Y, U, times)
     elif times is not None:
         estimator.period = estimator.period or usual_interval(times)
     x, predicted = np.full((len(Y), model.nx), np.nan), np.full(Y.shape, np.nan)

@@ -6,6 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from arrival_mhe.base import labels
+from arrival_mhe.base.records import ordered_rows
+from arrival_mhe.base.sealed import Sealed
 from arrival_mhe.control.mpc import MPC, Plan
 from arrival_mhe.estimators.estimate import Estimate
 from arrival_mhe.estimators.mhe import MHE
@@ -21,14 +24,15 @@ if TYPE_CHECKING:
 Sampler = Callable[[np.random.Generator, int], Any]
 
 
-class OutputFeedback:
+class OutputFeedback(Sealed):
     """The estimate starts the controller, and the applied input feeds the estimator.
 
     If the estimator has `advanced_step`, call `prepare` between samples. Both problems are then solved one
     sample ahead, and `step` only corrects them.
     """
 
-    estimate: Estimate  # the latest
+    _remedy = "pass a set-point to step, or make a new estimator or controller and a new pair"
+    _estimate: Estimate
 
     def __init__(self, estimator: MHE, controller: MPC) -> None:
         if not (isinstance(estimator, MHE) and isinstance(controller, MPC)):
@@ -40,13 +44,19 @@ class OutputFeedback:
                 f"the two models must have the same signals; got {estimator.model} and {controller.model}"
             )
         self.estimator, self.controller, self._untold = estimator, controller, False
+        self._seal()
+
+    @property
+    def estimate(self) -> Estimate:
+        """The latest."""
+        return self._estimate
 
     def step(self, y: Any, setpoint: Any = None) -> Plan:
         """From the measurement, the plan whose `u` is to be applied."""
         if setpoint is not None:
             setpoint = self.controller.checked_setpoint(setpoint)
         self._tell()
-        self.estimate = self.estimator.step(
+        self._estimate = self.estimator.step(
             y, self.controller.u if self.estimator.model.feeds_through else None
         )
         self._untold = True
@@ -91,10 +101,10 @@ class OutputFeedback:
             _noise(sensor_noise, plant.R_root, rng, count, "sensor_noise"),
         )
         wanted = _each_sample(
-            self.controller.setpoint if setpoints is None else setpoints, count, model.ny, "setpoints"
+            self.controller.setpoint if setpoints is None else ordered_rows(setpoints, model.output_names, "setpoints"), count, model.ny, "setpoints"
         )
         offsets = _each_sample(
-            checks.finite(input_disturbance, "input_disturbance"), count, model.nu, "input_disturbance"
+            checks.finite(ordered_rows(input_disturbance, model.input_names, "input_disturbance"), "input_disturbance"), count, model.nu, "input_disturbance"
         )
         x, rows, status = plant.initial_belief(x0, 1.0)[0], [], []
         for k in track(range(count), "Simulating"):

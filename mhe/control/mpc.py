@@ -6,6 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from arrival_mhe.base import labels
+from arrival_mhe.base.arrays import read_only
+from arrival_mhe.base.records import as_input
+from arrival_mhe.base.sealed import Sealed
 from arrival_mhe.control.problem import Reference, Weights, control_qp, with_model
 from arrival_mhe.control.target import riccati_root, steady_state
 from arrival_mhe.estimators.solving import WindowSolver
@@ -31,7 +35,7 @@ class Plan(NamedTuple):
     status: str
 
 
-class MPC:
+class MPC(Sealed):
     """Chooses u[0] .. u[N-1] to minimise
 
         Σ |y[k] - setpoint|²_output + |x[k] - x_ref|²_state      over k = 1 .. N
@@ -49,6 +53,8 @@ class MPC:
         u0: the input before the first step. By default, the operating point's.
     """
 
+    _remedy = "make a new MPC with that argument"
+
     @names_mistyped_options
     def __init__(
         self, model: Model, horizon: int = 10, *, setpoint: Any = None, output_weight: Any = None,
@@ -62,10 +68,14 @@ class MPC:
         self._moves = (
             horizon if move_horizon is None else checks.whole(move_horizon, "move_horizon", 1, horizon)
         )
-        self._own = getattr(model, "own_states", model.nx - len(model.disturbed))
+        self._own = model.own_states
         self._riccati = isinstance(terminal_weight, str) and bool(
             checks.one_of(terminal_weight, ["riccati"], "terminal_weight")
         )
+        inputs, outputs = model.input_names, model.output_names
+        output_weight = labels.ordered_matrix(output_weight, outputs, outputs, "output_weight")
+        input_weight = labels.ordered_matrix(input_weight, inputs, inputs, "input_weight")
+        move_weight = labels.ordered_matrix(move_weight, inputs, inputs, "move_weight")
         state = self._state_root(0.0 if state_weight is None else state_weight, "state_weight")
         self._weights = Weights(
             checks.covariance_root(
@@ -85,10 +95,9 @@ class MPC:
         effort = np.vstack(self._weights[2:4])
         if np.linalg.matrix_rank(effort / np.maximum(np.abs(effort).max(axis=0), 1e-300)) < nu:
             raise ValueError("every input needs an input_weight or a move_weight above zero, however small")
-        self.u_bounds, moves = (
-            checks.bounds(u_bounds, nu, "u_bounds"),
-            checks.bounds(move_bounds, nu, "move_bounds"),
-        )
+        lowest, highest = checks.bounds(labels.ordered_bounds(u_bounds, inputs, "u_bounds"), nu, "u_bounds")
+        self.u_bounds = read_only(lowest), read_only(highest)
+        moves = checks.bounds(labels.ordered_bounds(move_bounds, inputs, "move_bounds"), nu, "move_bounds")
         if (moves[0] > 0.0).any() or (moves[1] < 0.0).any():
             raise ValueError("move_bounds must allow the input to stay, as (-1, 1) does")
         self._bounds = np.array(model.state_bounds(x_bounds)), np.array(self.u_bounds), np.array(moves)
@@ -97,10 +106,10 @@ class MPC:
         origin: Any = getattr(model, "x_op", None), getattr(model, "u_op", None)
         self._x_op, self._u_op = origin
         self._usual = np.clip(0.0 if self._u_op is None else self._u_op, *self.u_bounds)
-        self.u = checks.vector(self._usual if u0 is None else u0, nu, "u0", repeat=True)  # last applied
+        self._u = checks.vector(self._usual if u0 is None else labels.ordered(u0, inputs, "u0"), nu, "u0", repeat=True)
         if setpoint is None and not hasattr(model, "x_op"):
             raise ValueError("this model has no operating point, so MPC needs a setpoint")
-        self.setpoint = self.checked_setpoint(
+        self._setpoint = self.checked_setpoint(
             model.sensor(0, origin[1])(origin[0]) if setpoint is None else setpoint
         )
         self._needs_target = self._riccati or any(self._weights[i].any() for i in (1, 2, 4))
@@ -108,20 +117,41 @@ class MPC:
         self._posed_for: object = None
         self._last: Solution | None = None
         self._prepared: tuple[StagedQP, Solution] | None = None
+        self._seal()
+
+    @property
+    def u(self) -> Array:
+        """The input that was last applied."""
+        return self._u
+
+    @u.setter
+    def u(self, u: Any) -> None:
+        self.apply(u)
+
+    @property
+    def setpoint(self) -> Array:
+        return self._setpoint
+
+    @setpoint.setter
+    def setpoint(self, value: Any) -> None:
+        self._setpoint = self.checked_setpoint(value)
 
     def _state_root(self, weight: Any, name: str) -> Array:
         """Disturbances and parameters may be left out."""
+        covered = self.model.states_covered_by(weight)
+        weight = labels.ordered_matrix(weight, covered, covered, name)
         size = self.model.nx if np.ndim(weight) and len(weight) == self.model.nx else self._own
         return np.pad(checks.covariance_root(weight, size, name), (0, self.model.nx - size))
 
     def checked_setpoint(self, value: Any) -> Array:
+        value = labels.ordered(value, self.model.output_names, "setpoint", filler=np.nan)
         return checks.measurement(
             np.full(self.model.ny, value) if np.isscalar(value) else value, self.model.ny, "setpoint"
         )
 
     def apply(self, u: Any) -> None:
         """Say that the plant got this input and not the plan's."""
-        self.u = checks.vector(u, self.model.nu, "u")
+        self._u = as_input(self.model, u)
 
     def prepare(self, x: Any) -> None:
         """Between samples, solve for the predicted state. `step` then only corrects that solution."""
@@ -129,14 +159,15 @@ class MPC:
         with suppress(SolverError):
             qp, solution = self._solve(start)
             self._prepared = qp._replace(softness=self._qp.softness), solution
+            self._prepared_for = self._setpoint.tobytes()
 
     def step(self, x: Any, setpoint: Any = None) -> Plan:
         """The plan from the state x. A new `setpoint` stays in force."""
         start, prepared = self._start(x), self._prepared
-        if setpoint is not None and not np.array_equal(
-            new := self.checked_setpoint(setpoint), self.setpoint, equal_nan=True
-        ):
-            self.setpoint, prepared = new, None
+        if setpoint is not None:
+            self.setpoint = setpoint
+        if prepared is not None and self._setpoint.tobytes() != self._prepared_for:
+            prepared = None
         try:
             if prepared is None:
                 solution = self._solve(start)[1]
@@ -148,15 +179,15 @@ class MPC:
         except SolverError:
             z, status = self._guess(start), "failed"
             self._last = self._last and self._last._replace(z=z)
-        u, z, nx = self.u.copy(), z.copy(), self.model.nx
+        u, z, nx = self._u.copy(), z.copy(), self.model.nx
         if not _move_input(u, z, start, self._limits) and status == "optimal":
             status = "relaxed"
-        self.u, self._prepared, self._samples = u.copy(), None, self._samples + 1
+        self._u, self._prepared, self._samples = u.copy(), None, self._samples + 1
         return build(Plan, (u, z[1:, nx : len(start)], z[:, :nx], status))  # type: ignore[no-any-return]
 
     def _start(self, x: Any) -> Array:
-        start = np.empty(self.model.nx + len(self.u))
-        _set_first_state(start, checks.vector(x, self.model.nx, "x"), self.u, self._limits)
+        start = np.empty(self.model.nx + len(self._u))
+        _set_first_state(start, checks.vector(labels.ordered(x, self.model.state_names, "x"), self.model.nx, "x"), self._u, self._limits)
         return start
 
     def _guess(self, start: Array) -> Array:

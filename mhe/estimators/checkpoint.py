@@ -2,11 +2,13 @@
 
 import hashlib
 import json
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from arrival_mhe.arrival import Prior
+from arrival_mhe.base.clock import Clock, Count, Mark
 from arrival_mhe.estimators.tape import State, Tape
 from arrival_mhe.files.output import PathLike, replacing
 from arrival_mhe.qp import Solution, StagedQP
@@ -22,10 +24,11 @@ class Identity(NamedTuple):
 
 
 def write(
-    path: PathLike, identity: Identity, state: State, clock: tuple[float, float | None], prepared: bool
+    path: PathLike, identity: Identity, state: State, clock: Clock, prepared: bool
 ) -> None:
     first = max(state.start - 1, 0)
-    header = {"format": FORMAT, "settings": identity.settings, "samples": state.samples, "clock": clock}
+    header = {"format": FORMAT, "settings": identity.settings, "samples": state.samples}
+    header |= _clock_entries(clock, state.samples)
     header |= {"start": state.start - first, "prepared": prepared}
     arrays: dict[str, Any] = {"prior/mean": state.prior.mean, "prior/root": state.prior.root}
     arrays |= {f"memory/{name}": value for name, value in state.prior.memory.items()}
@@ -55,7 +58,7 @@ def write(
         np.savez(file, digest=_digest(arrays), **arrays)
 
 
-def read(path: PathLike, identity: Identity) -> tuple[State, tuple[float, float | None], bool]:
+def read(path: PathLike, identity: Identity) -> tuple[State, Clock, bool]:
     arrays, header = _opened(path)
 
     def group(name: str) -> dict[str, Any]:
@@ -82,7 +85,22 @@ def read(path: PathLike, identity: Identity) -> tuple[State, tuple[float, float 
     prior = Prior.from_root(**group("prior"), memory=group("memory"))
     extent = header["start"], len(tape.y), header["samples"]
     state = State(tape, *extent, prior, qp, solution, *(rest.get(name) for name in State._fields[7:]))  # type: ignore[arg-type]
-    return state, tuple(header["clock"]), header["prepared"]
+    return state, _clock_from(header), header["prepared"]
+
+
+def _clock_entries(clock: Clock, samples: int) -> dict[str, Any]:
+    now = clock.now(samples)
+    return {"clock": [math.nan if now is None else now, clock.period], "unit": clock.unit, "count": clock.count}
+
+
+def _clock_from(header: dict[str, Any]) -> Clock:
+    """A file need not have "unit" and "count"."""
+    now, period = header["clock"]
+    count = None
+    if header.get("count") is not None:
+        last, stride = header["count"]
+        count = Count(Mark(*last), stride)
+    return Clock(period, None if math.isnan(now) else Mark(now, header["samples"]), header.get("unit"), count)
 
 
 def _opened(path: PathLike) -> tuple[dict[str, Any], dict[str, Any]]:

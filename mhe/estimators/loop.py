@@ -4,7 +4,8 @@ import math
 
 from arrival_mhe.arrival import Prior, Updater
 from arrival_mhe.arrival.window import next_prior
-from arrival_mhe.estimators import clock, relock
+from arrival_mhe.base import sampling
+from arrival_mhe.estimators import relock
 from arrival_mhe.estimators.mean import posterior_mean
 from arrival_mhe.estimators.solving import WindowSolver
 from arrival_mhe.estimators.staging import Staging, build
@@ -78,13 +79,17 @@ class WindowLoop:
         return relock.reconsidered(self, state) if self._relocks and may_relock else state
 
     def advance_to(
-        self, state: State, before: float, now: float, period: float | None, y: Array, u: Array | None
+        self, state: State, before: float | None, now: float, period: float | None, y: Array, u: Array | None
     ) -> State:
-        """From the time `before`, through any skipped samples."""
+        """From the time `before`, if that is known, through any skipped samples."""
+        if before is None:
+            state = self.advance(state, y, u, 0.0)
+            state.tape.t[state.stop - 1] = now
+            return state
         if now == before:
             state = self.amended(state, y, 0)
             return state if u is None else state._replace(u=u)
-        count, dt = clock.split_interval(self._model, period, before, now)
+        count, dt = sampling.split_interval(self._model, period, before, now)
         for left in range(count - 1, -1, -1):
             state = self.advance(state, y * math.nan, state.u, dt) if left else self.advance(state, y, u, dt)
             state.tape.t[state.stop - 1] = now - (now - before) * left / count if left else now
@@ -99,13 +104,13 @@ class WindowLoop:
                 f"a measurement of age {age} is too old: the window holds {stop - start} samples. "
                 "Use a horizon at least as long as the longest delay"
             )
-        self.staging.record(tape, row, samples - 1 - age, clock.merged(tape.y[row], y), tape.u[row])
+        self.staging.record(tape, row, samples - 1 - age, sampling.merged(tape.y[row], y), tape.u[row])
         # Updaters read the estimates reported since then, so those are made again too.
         for end in range(row + 1, stop + 1):
             state = self.fit(tape, start, end, samples - stop + end, prior, guess, 0, u, end == stop)
         return state
 
-    def solve_record(self, prior: Prior, samples: clock.Samples, guess: Solution | None = None) -> State:
+    def solve_record(self, prior: Prior, samples: sampling.Samples, guess: Solution | None = None) -> State:
         """One window over a whole record."""
         self._check_memory(len(samples.y), "the record")
         state = self.start(prior)

@@ -3,18 +3,22 @@
 import copy
 import math
 import numbers
-from collections.abc import Callable, Sequence
-from dataclasses import astuple, is_dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import astuple, is_dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from arrival_mhe.arrival import Prior, Updater, make_updater
 from arrival_mhe.constraints import Inequality, gather_rows
-from arrival_mhe.estimators import checkpoint, clock, records
+from arrival_mhe.base import sampling
+from arrival_mhe.base.clock import Clock
+from arrival_mhe.base.records import as_input, as_measurement, as_record, whole_samples
+from arrival_mhe.base.sealed import Sealed
+from arrival_mhe.estimators import checkpoint, records
 from arrival_mhe.estimators.advanced import Ahead
 from arrival_mhe.estimators.estimate import Estimate
-from arrival_mhe.estimators.frames import as_record
 from arrival_mhe.estimators.loop import WindowLoop
 from arrival_mhe.estimators.run import Run
 from arrival_mhe.estimators.solving import WindowSolver
@@ -34,7 +38,7 @@ if TYPE_CHECKING:
 MAX_HORIZON = 1_000_000
 
 
-class MHE:
+class MHE(Sealed):
     """Estimates x[k] from y[k-N] .. y[k] and a prior (m, P) that sums up all earlier samples:
 
         minimise  ½|x[k-N] - m|²_P⁻¹ + ½ Σ |w|²_Q⁻¹ + ½ Σ |v|²_R⁻¹   subject to the model and the bounds
@@ -55,6 +59,8 @@ class MHE:
 
     A call that raises leaves the estimator as it was.
     """
+
+    _remedy = "make a new one with that argument, as in MHE(model, horizon, x0, P0, x_bounds=...)"
 
     @names_mistyped_options
     def __init__(
@@ -107,6 +113,7 @@ class MHE:
         self._unstated = None if model.nu else np.zeros(0)
         self._tries_inputs = self._staging.tries_inputs and model.nu > 0
         self.reset()
+        self._seal()
 
     @property
     def model(self) -> Model:
@@ -129,6 +136,15 @@ class MHE:
         """How many have been taken, skipped ones included."""
         return self._state.samples
 
+    @property
+    def period(self) -> float | None:
+        """The time from one sample to the next: the model's dt. For a model without one, `run` measures it."""
+        return self._clock.period
+
+    @period.setter
+    def period(self, period: float | None) -> None:
+        self._clock = replace(self._clock, period=None if period is None else checks.positive(period, "period"))
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._model!r}, horizon={self._horizon}, arrival={self.arrival!r})"
 
@@ -137,40 +153,55 @@ class MHE:
 
     def reset(self) -> None:
         """Forget all samples."""
-        self._state, self._time = self._loop.start(self._first_prior), math.nan
+        self._state = self._loop.start(self._first_prior)
+        self._clock = Clock(self._model.dt)
         self._ahead: Ahead | None = None
         self._spent: Ahead | None = None
-        self.period = self._model.dt  # of the samples; `run` measures it if the model has no dt
 
-    def step(self, y: Any, u: Any = None, *, t: float | None = None) -> Estimate:
+    def step(self, y: Any, u: Any = None, *, t: Any = None, time_unit: str | None = None) -> Estimate:
         """Take the sample y[k], with NaN or None for a channel that was not measured.
 
         `u` is u[k]. In closed loop, leave it out and call `apply` once it is chosen. With the time `t`,
         skipped samples count as not measured, and a continuous model steps over the real interval.
+        A timestamp counts in `time_unit`.
         """
-        y = checks.measurement(y, self._model.ny)
-        u = self._unstated if u is None else self._input(u)
-        time = (
-            math.nan
-            if t is None
-            else float(t if isinstance(t, float) and math.isfinite(t) else checks.vector(t, 1, "t")[0])
-        )
-        if self._ahead is not None and (corrected := self._corrected(self._ahead, y, u, time)):
+        y = as_measurement(self._model, y, t is not None)
+        u = self._unstated if u is None else as_input(self._model, u)
+        if t is not None:
+            return self._timed_step(y, u, t, time_unit)
+        if time_unit is not None:
+            raise ValueError("time_unit is the unit in which t counts; pass t too, or leave it out")
+        if self._ahead is not None and (corrected := self._corrected(self._ahead, y, u, math.nan)):
             return corrected
-        if t is None:
-            state = self._loop.advance(self._state, y, u, 0.0)
-        else:
-            state = self._loop.advance_to(self._state, self._time, time, self.period, y, u)
+        return self._taken(self._loop.advance(self._state, y, u, 0.0), u)
+
+    def _timed_step(self, y: Array, u: Array | None, t: Any, time_unit: str | None) -> Estimate:
+        clock, now = self._clock.read_one(t, time_unit, self.samples)
+        before = clock.now(self.samples)
+        estimate = None
+        if self._ahead is not None and self._is_on_time(before, now):
+            estimate = self._corrected(self._ahead, y, u, now)
+        if estimate is None:
+            estimate = self._taken(self._loop.advance_to(self._settled(), before, now, clock.period, y, u), u)
+        self._clock = clock.at(now, self.samples)
+        return estimate
+
+    def _is_on_time(self, before: float | None, now: float) -> bool:
+        if before is None:
+            return True
+        return now != before and sampling.split_interval(self._model, self.period, before, now) == (1, 0.0)
+
+    def _taken(self, state: State, u: Array | None) -> Estimate:
         if self._tries_inputs and u is not None:
             self._staging.try_input(state, u)
-        self._state, self._time = state, time
-        return Estimate(state[7][-1, : self._nx].copy(), state, self._staging)
+        self._state = state
+        return Estimate(state.reported[-1, : self._nx].copy(), state, self._staging)
 
     def apply(self, u: Any) -> None:
         """Give the input u[k] that is held from the last sample to the next."""
         if not self._state.samples:
             raise ValueError("apply(u) follows step(y): x0 already describes the state at the first sample")
-        u = self._input(u)
+        u = as_input(self._model, u)
         if self._tries_inputs:
             self._staging.try_input(self._state, u)
         if self._ahead and not self._ahead.sample and not np.array_equal(u, self._state.u):  # type: ignore[arg-type]
@@ -191,17 +222,13 @@ class MHE:
 
     def _corrected(self, ahead: Ahead, y: Array, u: Array | None, time: float) -> Estimate | None:
         """The advanced step, if this is the sample that was prepared for. Otherwise make way for a full one."""
-        on_time = math.isnan(time) or (
-            time != self._time
-            and clock.split_interval(self._model, self.period, self._time, time) == (1, 0.0)
-        )
-        if on_time and ahead.sample is None:
+        if ahead.sample is None:
             try:
                 estimate = ahead.correct(y, u)
             except SolverError:
                 pass  # the full window has more freedom
             else:
-                ahead.state.tape.t[ahead.state.stop - 1] = self._time = time
+                ahead.state.tape.t[ahead.state.stop - 1] = time
                 self._state = build(State, (*ahead.state[:8], u, None))
                 return estimate
         self._settled()
@@ -220,25 +247,26 @@ class MHE:
                 raise
         return self._state
 
-    def amend(self, y: Any, age: int | None = None, *, t: float | None = None) -> Estimate:
+    def amend(self, y: Any, age: int | None = None, *, t: Any = None, time_unit: str | None = None) -> Estimate:
         """Add a measurement that arrived late, taken `age` samples ago or at time `t`.
 
         Return the current estimate, as it would be had the measurement come on time.
         """
-        state = self._settled()
-        if (age is None) == (t is None):
+        if (age is None) == (t is None) or (t is None and time_unit is not None):
             raise ValueError("amend needs either age, in samples, or the time t")
-        if t is not None:
-            offsets = np.abs(state.tape.t[state.start : state.stop][::-1] - checks.vector(t, 1, "t"))
-            if not (offsets <= clock.JITTER * (self.period or 0.0)).any():
-                raise ValueError(
-                    f"no sample in the window has the time {t}; one that is too old needs a longer horizon"
-                )
-            age = int(np.nanargmin(offsets))
-        self._state = self._loop.amended(
-            state, checks.measurement(y, self._model.ny), checks.whole(age, "age")
-        )
+        y = as_measurement(self._model, y, is_timed=True)
+        state = self._settled()
+        age = checks.whole(age, "age") if t is None else self._age_at(t, time_unit)
+        self._state = self._loop.amended(state, y, age)
         return Estimate(self._state.reported[-1, : self._nx].copy(), self._state, self._staging)
+
+    def _age_at(self, t: Any, time_unit: str | None) -> int:
+        state = self._state
+        _, time = self._clock.read_one(t, time_unit, self.samples)
+        offsets = np.abs(state.tape.t[state.start : state.stop][::-1] - time)
+        if not (offsets <= sampling.JITTER * (self.period or 0.0)).any():
+            raise ValueError(f"no sample in the window has the time {t}; one that is too old needs a longer horizon")
+        return int(np.nanargmin(offsets))
 
     def run(
         self,
@@ -254,19 +282,37 @@ class MHE:
 
         `t` gives the samples' times, and defaults to a DataFrame's index where that tells time.
         Timestamps count in `time_unit`. With `advanced_step`, `prepare` is called between the rows.
-        If a step fails, the error's `run` holds the rows before it.
+        If a step fails, the estimator is as it was before the call, and the error's `run` holds the rows done.
         """
         record = as_record(self._model, Y, U, t, time_unit)
-        if record.t is not None and self.period is None:
-            self.period = clock.usual_interval(np.append(self._time, record.t))
-        return records.step_through(self, self._staging, record, covariance, progress)
+        clock, times = self._clock.read(record.times, time_unit, self.samples)
+        with self._undone_on_error():
+            self._clock = clock
+            run = records.step_through(self, self._staging, record, times, covariance, progress)
+            self._clock = self._clock.after(record.times, self.samples)
+        return run
+
+    @contextmanager
+    def _undone_on_error(self) -> Iterator[None]:
+        was_prepared = self._ahead is not None and self._ahead.sample is None
+        state = self._state if was_prepared else self._settled()
+        clock = self._clock
+        try:
+            yield
+        except BaseException:
+            self._state = state
+            self._clock = clock
+            self._ahead = None
+            if was_prepared:  # the steps have written over the prepared sample
+                self.prepare()
+            raise
 
     def smooth(self, Y: Any, U: Any = None, *, t: Any = None, time_unit: str | None = None) -> Run:
         """Estimate every state from the whole record and x0, P0, in one solve. The estimator is not changed."""
         record = as_record(self._model, Y, U, t, time_unit)
         if not len(record.y):
             return records.empty_run(self._staging, record, covariance=False)
-        samples = clock.regular_samples(self._model, record.y, record.u, record.t)
+        samples = whole_samples(self._model, record, time_unit)
         return records.smoothed_run(
             self._staging, record, self._loop.solve_record(self._first_prior, samples), samples.rows
         )
@@ -274,11 +320,11 @@ class MHE:
     def save(self, path: PathLike) -> None:
         """Write a checkpoint. An existing file is replaced only once the new one is complete."""
         state = self._settled() if self._ahead and self._ahead.sample else self._state
-        checkpoint.write(path, self._identity(), state, (self._time, self.period), self._ahead is not None)
+        checkpoint.write(path, self._identity(), state, self._clock, self._ahead is not None)
 
     def restore(self, path: PathLike) -> Self:
         """Go on from a checkpoint of an estimator that was made with the same arguments."""
-        self._state, (self._time, self.period), prepared = checkpoint.read(path, self._identity())
+        self._state, self._clock, prepared = checkpoint.read(path, self._identity())
         self._ahead = None
         if prepared and self._advanced:
             self.prepare()
@@ -297,13 +343,6 @@ class MHE:
         tuning = [value for value in fields if isinstance(value, numbers.Real)]
         parts = {"model": self._model.signature(), "bounds": [*rows[:3], *rows.algebraic], "tuning": [tuning]}
         return checkpoint.Identity(settings, parts)
-
-    def _input(self, u: Any) -> Array:
-        if not self._model.nu and np.size(u):
-            raise ValueError(
-                "u was given, but the model has no inputs; leave it out, or give the model B or nu"
-            )
-        return checks.vector(u, self._model.nu, "u")
 
 
 def _refuse_together(*groups: dict[str, Any]) -> None:

@@ -4,43 +4,53 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from arrival_mhe.estimators import clock
-from arrival_mhe.estimators.frames import Record
+from arrival_mhe.base import sampling
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.records import Record
+from arrival_mhe.estimators.estimate import Estimate
 from arrival_mhe.estimators.run import Run
 from arrival_mhe.estimators.staging import Staging
 from arrival_mhe.estimators.tape import State
 from arrival_mhe.progress import track
-from arrival_mhe.qp import SolverError
 
 if TYPE_CHECKING:
     from arrival_mhe.estimators.mhe import MHE
 
 
 def step_through(
-    mhe: "MHE", staging: Staging, record: Record, covariance: bool, progress: bool | None
+    mhe: "MHE", staging: Staging, record: Record, t: Array | None, covariance: bool, progress: bool | None
 ) -> Run:
-    model, run, before = mhe.model, empty_run(staging, record, covariance), mhe.samples
-    for k in track(range(len(run)), "Estimating", progress):
-        try:
+    """An error on the way gains the attribute `run`, with the rows that were done."""
+    run = empty_run(staging, record, covariance)
+    before = mhe.samples
+    done = 0
+    try:
+        for k in track(range(len(run)), "Estimating", progress):
             if mhe.advanced_step and mhe.samples:
                 mhe.prepare()
-            estimate = mhe.step(
-                record.y[k], record.u[k] if model.nu else None, t=None if record.t is None else record.t[k]
-            )
-            run.x[k], run.predicted[k], run.status[k] = estimate.x, estimate.predicted, estimate.status
-            if run.P is not None:
-                run.P[k] = estimate.P
-            if run.algebraic_names:
-                run.z[k] = estimate.z
-            if run.weights is not None:
-                run.weights[k] = estimate.weights
-        except (SolverError, ValueError, KeyboardInterrupt) as error:
-            error.add_note(f"This happened at row {k} of the record.")
-            vars(error)["run"] = run.rows(slice(k))
-            raise
-    if record.t is not None:
-        clock.warn_of_gaps(model, record.t, max(mhe.samples - before - len(np.unique(record.t)), 0))
+            u = record.u[k] if mhe.model.nu else None
+            _fill_row(run, k, mhe.step(record.y[k], u, t=None if t is None else t[k]))
+            done += 1
+        if t is not None:
+            sampling.warn_of_gaps(mhe.model, t, mhe.samples - before)
+    except BaseException as error:
+        if done < len(run):
+            error.add_note(f"This happened at row {done} of the record.")
+        vars(error)["run"] = run.rows(slice(done))
+        raise
     return run
+
+
+def _fill_row(run: Run, k: int, estimate: Estimate) -> None:
+    run.x[k] = estimate.x
+    run.predicted[k] = estimate.predicted
+    run.status[k] = estimate.status
+    if run.P is not None:
+        run.P[k] = estimate.P
+    if run.algebraic_names:
+        run.z[k] = estimate.z
+    if run.weights is not None:
+        run.weights[k] = estimate.weights
 
 
 def smoothed_run(staging: Staging, record: Record, state: State, rows: list[int]) -> Run:
@@ -62,7 +72,7 @@ def empty_run(staging: Staging, record: Record, covariance: bool) -> Run:
         predicted=np.empty_like(record.y),
         weights=None if staging.loss is None else np.empty_like(record.y),
         status=[""] * T,
-        index=record.labels,
+        index=record.index,
         state_names=model.state_names,
         algebraic_names=model.algebraic_names,
         output_names=record.output_names,

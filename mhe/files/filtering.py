@@ -10,7 +10,7 @@ from typing import TextIO
 import numpy as np
 import pandas as pd
 
-from arrival_mhe.estimators.clock import GapWarning, spacing_fault, usual_interval
+from arrival_mhe.base.sampling import GapWarning, spacing_fault, usual_interval
 from arrival_mhe.estimators.run import Run, joined
 from arrival_mhe.files.logs import Source
 from arrival_mhe.files.model_file import ModelFile

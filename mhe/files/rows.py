@@ -7,8 +7,9 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from io import BufferedIOBase
 
+from arrival_mhe.base.labels import folded
 from arrival_mhe.files.cells import flags_as_numbers, is_flag, is_missing, is_value
-from arrival_mhe.files.text import folded, line_batches
+from arrival_mhe.files.text import line_batches
 
 Row = tuple[int, list[str]]  # its number in the file, from 1, and its cells
 MAX_PREAMBLE = 1_000  # lines above the data

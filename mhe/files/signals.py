@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from arrival_mhe.estimators.clock import as_times
+from arrival_mhe.base.clock import Clock
+from arrival_mhe.base.times import given_times
 from arrival_mhe.files.logs import Source, log_chunks
 from arrival_mhe.files.model_file import ModelFile
 from arrival_mhe.filters.compiled import Array
@@ -35,7 +36,8 @@ def signal_chunks(described: ModelFile, source: Source) -> Iterator[Signals]:
                 "fill it in" if columns.hold_inputs else "fill it in, or set hold_inputs = true in [columns]"
             )
             raise ValueError(f"row {rows[i]}, column {columns.inputs[j]!r}: an input is missing; {remedy}")
-        t = None if columns.time is None else as_times(frame.index, model, unit)
+        times = None if columns.time is None else given_times(frame.index, has_unit=True)
+        _, t = Clock(model.dt).read(times, unit, 0)
         unit = unit or "s"  # the first piece has checked that; a later one may hold nothing but gaps
         if t is not None:
             for i in np.flatnonzero(np.diff(t, prepend=latest) < 0.0).tolist():

@@ -2,9 +2,10 @@
 
 import codecs
 import re
-import unicodedata
 from collections.abc import Iterator, Sequence
 from io import BufferedIOBase
+
+from arrival_mhe.base.labels import folded
 
 BLOCK = 1 << 20  # bytes read at a time
 MAX_LINE = 4 << 20
@@ -28,15 +29,6 @@ _CODE_PAGES = [
     "cp949",
 ]
 LINE_END = re.compile(r"\r*\n|\r")
-
-
-def folded(name: str) -> str:
-    """A name without the differences that people do not notice: case, spaces and Unicode variants."""
-    return re.sub(r"[\s_\ufeff\u200b]+", "", unicodedata.normalize("NFKC", name).casefold())
-
-
-def without_unit(name: str) -> str:
-    return folded(re.sub(r"\s*(\(.*\)|\[.*\])\s*$", "", name))
 
 
 def guess_encoding(start: bytes, expected: Sequence[str] = ()) -> str:

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
+from arrival_mhe.base import labels
+from arrival_mhe.base.sealed import FixedArray, Sealed
 from arrival_mhe.filters import checks
 from arrival_mhe.filters.compiled import Array
 from arrival_mhe.filters.maps import NoisyMap
@@ -28,22 +30,30 @@ class Tangents(NamedTuple):
     c: Array
 
 
-class Model(ABC):
+class Model(Sealed, ABC):
     """Sizes, signal names, and each sample's transition and sensor."""
 
+    _remedy = "make a new model with that argument, and a new estimator on it"
+
     nx: int
+    own_states: int  # those that the user wrote. Estimated parameters and input disturbances follow them
     nu: int
     nw: int
     ny: int
     dt: float | None
-    Q_root: Array
-    R_root: Array
+    Q_root = FixedArray()
+    R_root = FixedArray()
+    G = FixedArray()
+    _G: Array
+    _Q_root: Array
+    _R_root: Array
     continuous: bool  # whether it can take a step of any length
     feeds_through: bool  # whether y[k] depends on u[k]
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
     algebraic_names: tuple[str, ...] = ()
+    noise_names: tuple[str, ...] = ()  # the states' names, where each state has a noise of its own
     varying_samples = 0  # for how many the matrices are given, if they vary
     disturbed: tuple[int, ...] = ()  # the inputs whose disturbances are the last states
 
@@ -90,10 +100,12 @@ class Model(ABC):
             for i in np.atleast_1d(np.array(names if inputs is None else inputs, object))
         )
         checks.whole(len(chosen), "the number of disturbed inputs", 1)
-        model = self.with_offsets(
-            chosen, checks.covariance_root(Q, len(chosen), "Q"), [f"d_{names[i]}" for i in chosen]
-        )
-        model.disturbed = chosen
+        disturbed = tuple(names[i] for i in chosen)
+        root = checks.covariance_root(labels.ordered_matrix(Q, disturbed, disturbed, "Q"), len(chosen), "Q")
+        with self.with_offsets(chosen, root, [f"d_{name}" for name in disturbed])._edited_copy() as model:
+            model.disturbed = chosen
+            model.own_states = self.own_states
+            model.noise_names = model.state_names if self.noise_names and model.nw == model.nx else ()
         if not (seen := observability(model, x, u)).detectable:
             raise ValueError(
                 f"with these disturbances the model has {seen}. Disturb fewer inputs, or measure more"
@@ -111,13 +123,31 @@ class Model(ABC):
 
     def initial_belief(self, x0: Any, P0: Any) -> tuple[Array, Array]:
         """The mean and root for x[0]."""
+        x0, P0 = self.ordered_start(x0, P0)
         if self.disturbed and np.ndim(x0) == 1 and len(x0) == self.nx - len(self.disturbed):
             x0 = np.pad(checks.finite(x0, "x0"), (0, len(self.disturbed)))
         mean = checks.vector(0.0 if x0 is None else x0, self.nx, "x0", repeat=True)
         return mean, checks.covariance_root(P0, self.nx, "P0")
 
+    def noise_bounds(self, w_bounds: Any) -> tuple[Array, Array]:
+        return checks.bounds(labels.ordered_bounds(w_bounds, self.noise_names, "w_bounds"), self.nw, "w_bounds")
+
+    def sensor_bounds(self, v_bounds: Any) -> tuple[Array, Array]:
+        return checks.bounds(labels.ordered_bounds(v_bounds, self.output_names, "v_bounds"), self.ny, "v_bounds")
+
+    def ordered_start(self, x0: Any, P0: Any) -> tuple[Any, Any]:
+        """x0 and P0 in the order of the states, if they are labelled."""
+        covered = self.states_covered_by(P0)
+        return labels.ordered(x0, self.states_covered_by(x0), "x0"), labels.ordered_matrix(P0, covered, covered, "P0")
+
+    def states_covered_by(self, value: Any) -> labels.Names:
+        """The user's own states, or all of them if the labels name a further one."""
+        places = labels.matches(labels.labels_of(value), self.state_names, "a state")
+        names_further = any(place is not None for place in places[self.own_states :])
+        return self.state_names if names_further else self.state_names[: self.own_states]
+
     def state_bounds(self, x_bounds: Any) -> tuple[Array, Array]:
-        return checks.bounds(x_bounds, self.nx, "x_bounds")
+        return checks.bounds(labels.ordered_bounds(x_bounds, self.state_names, "x_bounds"), self.nx, "x_bounds")
 
 
 def signal_names(names: Sequence[str] | None, count: int, letter: str, argument: str) -> tuple[str, ...]:

@@ -7,6 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from arrival_mhe.base.arrays import read_only
+from arrival_mhe.base.labels import Names, ordered, ordered_matrix
+from arrival_mhe.base.sealed import FixedArray
 from arrival_mhe.constraints import Rows
 from arrival_mhe.estimators.staging import LinearStaging
 from arrival_mhe.filters import checks
@@ -27,6 +30,19 @@ class LinearModel(Model):
     With `continuous`, A and B give dx/dt, and the input is held between samples. G and Q still describe
     the noise added per interval `dt`; over another interval, Q scales with its length.
     """
+
+    A = FixedArray()
+    B = FixedArray()
+    C = FixedArray()
+    D = FixedArray()
+    x_op = FixedArray()
+    u_op = FixedArray()
+    _A: Array
+    _B: Array
+    _C: Array
+    _D: Array
+    _x_op: Array
+    _u_op: Array
 
     @names_mistyped_options
     def __init__(
@@ -51,33 +67,40 @@ class LinearModel(Model):
         if C is None:
             raise TypeError("LinearModel needs C, the matrix from the states to the measurements")
         self.nx = nx = checks.whole(np.shape(A)[-1] if _rank(A, "A") else 1, "the size of A", 1, MAX_SIZE)
-        self.A, self.C = as_matrix(A, nx, nx, "A"), as_matrix(C, None, nx, "C")
-        self.G = as_matrix(np.eye(nx) if G is None else G, nx, None, "G")
-        self.nw, self.ny = (
-            checks.whole(self.G.shape[-1], "the number of columns of G", 1, MAX_SIZE),
-            self.C.shape[-2],
-        )
-        checks.whole(self.ny, "the number of rows of C", 1)
+        self.own_states = nx
+        self.state_names = states = signal_names(state_names, nx, "x", "state_names")
+        self.A = _labelled_matrix(A, states, states, "A")
+        self.G = as_matrix(np.eye(nx) if G is None else ordered_matrix(G, states, (), "G"), nx, None, "G")
+        self.nw = checks.whole(self.G.shape[-1], "the number of columns of G", 1, MAX_SIZE)
+
+        self.ny = checks.whole(as_matrix(C, None, nx, "C").shape[-2], "the number of rows of C", 1)
+        self.output_names = outputs = signal_names(output_names, self.ny, "y", "output_names")
+        self.C = _labelled_matrix(C, outputs, states, "C")
+
         if B is None:
             B = np.zeros((nx, as_matrix(D, self.ny, None, "D").shape[-1] if _is_given(D) else 0))
-        self.B = as_matrix(B, nx, None, "B")
-        self.nu = self.B.shape[-1]
-        self.D = as_matrix(D if _is_given(D) else np.zeros((self.ny, self.nu)), self.ny, self.nu, "D")
-        self.state_names = signal_names(state_names, nx, "x", "state_names")
-        self.input_names = signal_names(input_names, self.nu, "u", "input_names")
-        self.output_names = signal_names(output_names, self.ny, "y", "output_names")
-        self.Q_root, self.R_root = _roots(Q, self.nw, "Q", False), _roots(R, self.ny, "R", True)
-
-        if checks.flag(continuous, "continuous") and dt is None:
-            raise ValueError("a continuous model needs dt, the usual time between samples")
-        self.dt, self.continuous = None if dt is None else checks.positive(dt, "dt"), bool(continuous)
+        self.nu = as_matrix(B, nx, None, "B").shape[-1]
+        self.input_names = inputs = signal_names(input_names, self.nu, "u", "input_names")
+        self.B = _labelled_matrix(B, states, inputs, "B")
+        self.D = _labelled_matrix(D if _is_given(D) else np.zeros((self.ny, self.nu)), outputs, inputs, "D")
         self.feeds_through = bool(self.D.any())
-        self.x_op = checks.vector(0.0 if x_op is None else x_op, nx, "x_op", repeat=True)
-        self.u_op = checks.vector(0.0 if u_op is None else u_op, self.nu, "u_op", repeat=True)
-        self.y_op = None if y_op is None else checks.vector(y_op, self.ny, "y_op", repeat=True)
+
+        self.noise_names = states if G is None else ()
+        self.Q_root = _roots(ordered_matrix(Q, self.noise_names, self.noise_names, "Q"), self.nw, "Q", False)
+        self.R_root = _roots(ordered_matrix(R, outputs, outputs, "R"), self.ny, "R", True)
+
+        self.continuous = checks.flag(continuous, "continuous")
+        if self.continuous and dt is None:
+            raise ValueError("a continuous model needs dt, the usual time between samples")
+        self.dt = None if dt is None else checks.positive(dt, "dt")
+        self.x_op = _labelled_vector(0.0 if x_op is None else x_op, states, "x_op")
+        self.u_op = _labelled_vector(0.0 if u_op is None else u_op, inputs, "u_op")
+        self._y_op = None if y_op is None else _labelled_vector(y_op, outputs, "y_op")
         matrices = self.A, self.B, self.C, self.D
         self.varying_samples = min((len(matrix) for matrix in matrices if matrix.ndim == 3), default=0)
-        self._identity, self._has_origin = np.eye(self.ny), bool(self.x_op.any() or self.u_op.any())
+        self._identity = np.eye(self.ny)
+        self._has_origin = bool(self.x_op.any() or self.u_op.any())
+        self._seal()
 
     @classmethod
     def from_system(cls, system: Any, **options: Any) -> "LinearModel":
@@ -86,24 +109,28 @@ class LinearModel(Model):
 
     @property
     def Q(self) -> Array:
-        return self.Q_root.mT @ self.Q_root
+        return read_only(self.Q_root.mT @ self.Q_root)
 
     @property
     def R(self) -> Array:
-        return self.R_root.mT @ self.R_root
+        return read_only(self.R_root.mT @ self.R_root)
+
+    @property
+    def y_op(self) -> Array | None:
+        return None if self._y_op is None else read_only(self._y_op)
 
     def __repr__(self) -> str:
         return f"LinearModel(nx={self.nx}, nu={self.nu}, nw={self.nw}, ny={self.ny}, dt={self.dt})"
 
     def transition(self, k: int, u: Array, dt: float | None = None) -> AffineMap:
-        (A, B), root = self._discrete(k, dt), _at(self.Q_root, k, "Q")
+        (A, B), root = self._discrete(k, dt), _at(self._Q_root, k, "Q")
         if dt and self.dt and self.continuous:
             root = root * math.sqrt(dt / self.dt)
-        b = B.dot(u - self.u_op) + self.x_op - A.dot(self.x_op) if self._has_origin else B.dot(u)
-        return AffineMap(A, b, _at(self.G, k, "G"), root)
+        b = B.dot(u - self._u_op) + self._x_op - A.dot(self._x_op) if self._has_origin else B.dot(u)
+        return AffineMap(A, b, _at(self._G, k, "G"), root)
 
     def _discrete(self, k: int, dt: float | None) -> tuple[Array, Array]:
-        A, B = _at(self.A, k, "A"), _at(self.B, k, "B")
+        A, B = _at(self._A, k, "A"), _at(self._B, k, "B")
         return (
             _zero_order_hold(A.tobytes(), B.tobytes(), self.nx, dt or self.dt) if self.continuous else (A, B)
         )
@@ -112,15 +139,15 @@ class LinearModel(Model):
         none, stages = np.zeros(self.nu), []
         for j in range(k, k + (len(U) if self.varying_samples else 1)):
             (A, B), (C, c, _, _) = self._discrete(j, None), self.sensor(j + 1, none)
-            stages.append((A, B, self.transition(j, none).offset, C, _at(self.D, j + 1, "D"), c))
+            stages.append((A, B, self.transition(j, none).offset, C, _at(self._D, j + 1, "D"), c))
         return Tangents._make(
             np.array(part).repeat(len(U) // len(part), axis=0) for part in zip(*stages, strict=True)
         )
 
     def sensor(self, k: int, u: Array) -> AffineMap:
-        C, D = _at(self.C, k, "C"), _at(self.D, k, "D")
-        offset = D.dot(u) if self.y_op is None else self.y_op + D.dot(u - self.u_op) - C.dot(self.x_op)
-        return AffineMap(C, offset, self._identity, _at(self.R_root, k, "R"))
+        C, D = _at(self._C, k, "C"), _at(self._D, k, "D")
+        offset = D.dot(u) if self._y_op is None else self._y_op + D.dot(u - self._u_op) - C.dot(self._x_op)
+        return AffineMap(C, offset, self._identity, _at(self._R_root, k, "R"))
 
     def staging(self, rows: Rows, ipopt: bool = False) -> LinearStaging:
         if ipopt:
@@ -166,6 +193,14 @@ def _blocks(rows: list[list[Array]]) -> Array:
     return np.block(
         [[b[:T] if b.ndim == 3 else np.broadcast_to(b, (T, *b.shape)) for b in row] for row in rows]
     )
+
+
+def _labelled_matrix(value: Any, rows: Names, columns: Names, name: str) -> Array:
+    return as_matrix(ordered_matrix(value, rows, columns, name), len(rows), len(columns), name)
+
+
+def _labelled_vector(value: Any, names: Names, name: str) -> Array:
+    return checks.vector(ordered(value, names, name), len(names), name, repeat=True)
 
 
 def _rank(value: Any, name: str) -> int:

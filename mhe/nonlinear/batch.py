@@ -8,8 +8,8 @@ import numpy as np
 
 from arrival_mhe.arrival import Fixed, Prior
 from arrival_mhe.constraints import gather_rows
-from arrival_mhe.estimators import clock
-from arrival_mhe.estimators.frames import as_record
+from arrival_mhe.base import labels
+from arrival_mhe.base.records import as_record, ordered_columns, whole_samples
 from arrival_mhe.estimators.loop import WindowLoop
 from arrival_mhe.estimators.records import smoothed_run
 from arrival_mhe.estimators.run import Run
@@ -66,12 +66,14 @@ def fit(
     record = as_record(model, Y, U, t, time_unit)
     checks.whole(len(record.y), "the number of samples", 1)
     samples, (mean, root) = (
-        clock.regular_samples(model, record.y, record.u, record.t),
+        whole_samples(model, record, time_unit),
         model.initial_belief(x0, P0),
     )
     limits, given, own = np.array(model.state_bounds(x_bounds)), model.nx, model.own_states
-    noises = np.array(checks.bounds(w_bounds, model.nw, "w_bounds"))
+    noises = np.array(model.noise_bounds(w_bounds))
+    own_names = model.state_names[:own]
     if input_noise is not None:
+        input_noise = labels.ordered_matrix(input_noise, model.input_names, model.input_names, "input_noise")
         spread, count = checks.covariance_root(input_noise, model.nu, "input_noise"), model.nu
         model = model.with_offsets(
             tuple(range(count)), spread, [f"error_{name}" for name in model.input_names], 0.0
@@ -81,13 +83,13 @@ def fit(
         noises = np.hstack([noises, checks.bounds(None, model.nw - noises.shape[1], "")])
     with progress_bar() as bar:
         staging = _EndedStaging(model, gather_rows(model, limits, noises, None, z_bounds))
-        staging.end = checks.measurement(x_end, own, "x_end")
+        staging.end = checks.measurement(labels.ordered(x_end, own_names, "x_end", np.nan), own, "x_end")
         staging.tick = partial(bar.advance, bar.add_task("Fitting", total=None))
         staging.use_loss(None if loss is None else make_loss(loss, model.ny))
         solver = WindowSolver("riccati", "raise", None, staging.loss, max_iterations, tolerance)
         start = None
         if guess is not None:
-            states = checks.record(guess, own, "guess")
+            states = checks.record(ordered_columns(guess, own_names, "guess"), own, "guess")
             if len(states) != len(record.y):
                 raise ValueError(
                     f"guess must have a row for each of the {len(record.y)} rows of Y; got {len(states)}"

@@ -1,0 +1,200 @@
+"""Turn what users pass into arrays, or say what is wrong with it."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from arrival_mhe.base.arrays import Array, as_floats
+
+_FLOAT = np.dtype(float)
+
+
+def numbers_in(value: Any, name: str) -> Array:
+    """A float copy of `value`, in which None, `pd.NA` and masked entries are NaN."""
+    try:
+        return as_floats(value)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be real numbers in rows of equal length; got {value!r:.80}") from None
+
+
+def finite(value: Any, name: str) -> Array:
+    array = numbers_in(value, name)
+    if not np.isfinite(array).all():
+        where = [int(i) for i in np.argwhere(~np.isfinite(array))[0]]
+        raise ValueError(f"{name}{where or ''} is {array[tuple(where)]}; replace it with a finite number")
+    return array
+
+
+def sized(array: Array, size: int, name: str, repeat: bool = False) -> Array:
+    """As a vector of this size. With `repeat`, one number stands for all entries."""
+    if array.ndim == 0 and repeat:
+        return np.full(size, array)
+    if array.size != size or (array.ndim > 1 and max(array.shape) != size):
+        raise ValueError(f"{name} must have shape ({size},); got {array.shape}")
+    return array.reshape(size)
+
+
+def vector(value: Any, size: int, name: str, repeat: bool = False) -> Array:
+    if (
+        type(value) is np.ndarray
+        and value.dtype == _FLOAT
+        and value.shape == (size,)
+        and math.isfinite(sum(value.tolist()))
+    ):
+        return value.copy()  # the usual case, on the per-sample path
+    return sized(finite(value, name), size, name, repeat)
+
+
+def measurement(value: Any, size: int, name: str = "y") -> Array:
+    """One sample, with NaN for a channel that was not measured."""
+    if (
+        type(value) is np.ndarray
+        and value.dtype == _FLOAT
+        and value.shape == (size,)
+        and math.inf not in map(abs, value.tolist())
+    ):
+        return value.copy()
+    y = numbers_in(value, name)
+    y = sized(y, size, name, repeat=bool(np.isnan(y).all()))
+    if np.isinf(y).any():
+        raise ValueError(f"{name} is infinite; pass NaN or None for a channel that was not measured")
+    return y
+
+
+def record(value: Any, width: int, name: str, gaps: bool = False) -> Array:
+    """Samples along the first axis. With `gaps`, NaN is allowed."""
+    array = numbers_in(value, name) if gaps else finite(value, name)
+    if array.ndim == 1 and (width == 1 or not array.size):
+        array = array.reshape(-1, width)
+    if array.ndim != 2 or array.shape[1] != width:
+        raise ValueError(f"{name} must have shape (T, {width}), one row for each sample; got {array.shape}")
+    if np.isinf(array).any():
+        row = np.argwhere(np.isinf(array))[0, 0]
+        raise ValueError(f"{name} is infinite in row {row}; use NaN for a value that was not measured")
+    return array
+
+
+def records(Y: Any, U: Any, ny: int, nu: int) -> tuple[Array, Array]:
+    """The measurements and inputs of a run."""
+    y = record(Y, ny, "Y", gaps=True)
+    if (U is None or np.size(U) == 0) and (nu == 0 or len(y) == 0):
+        return y, np.zeros((len(y), nu))
+    if U is None or nu == 0:
+        raise ValueError(f"the model has {nu} inputs; " + ("pass them as U" if nu else "leave out U"))
+    u = record(U, nu, "U")
+    if len(u) != len(y):
+        raise ValueError(f"U must have a row for each of the {len(y)} rows of Y; got {len(u)}")
+    return y, u
+
+
+def bounds(value: Any, size: int, name: str) -> tuple[Array, Array]:
+    """From None or (lower, upper), where each is None, a scalar or a vector that may hold None."""
+    if value is None:
+        value = None, None
+    if isinstance(value, str | dict) or not hasattr(value, "__len__") or len(value) != 2:
+        raise ValueError(
+            f"{name} must be a pair (lower, upper), with None or inf for no bound; got {value!r}"
+        )
+    sides = []
+    for side, free, word in zip(value, (-np.inf, np.inf), ("lower", "upper"), strict=True):
+        if isinstance(side, Sequence) and not isinstance(side, str):
+            side = [free if entry is None else entry for entry in side]
+        array = numbers_in(free if side is None else side, name)
+        if np.isnan(array).any() or (array == -free).any():
+            raise ValueError(f"the {word} side of {name} holds {array}; use None or {free} for no bound")
+        sides.append(sized(array, size, f"the {word} side of {name}", repeat=True))
+    lower, upper = sides
+    for i in np.flatnonzero(lower > upper):
+        raise ValueError(
+            f"{name} are crossed at entry {i}: lower {lower[i]:g} exceeds upper {upper[i]:g}; "
+            "give them as (lower, upper)"
+        )
+    return lower, upper
+
+
+def positive(value: Any, name: str, or_zero: bool = False) -> float:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and (0 < value < np.inf or (or_zero and value == 0))):
+        raise ValueError(f"{name} must be a finite number {'≥' if or_zero else '>'} 0; got {value!r}")
+    return float(value)
+
+
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be true or false; got {value!r}")
+    return bool(value)
+
+
+def whole(value: Any, name: str, least: int = 0, most: int | None = None) -> int:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number, {least} or more; got {value!r}")
+    if most is not None and int(value) > most:
+        raise ValueError(f"{name} is {value}, above the limit of {most:,}; choose a smaller one")
+    return int(value)
+
+
+def one_of(value: Any, choices: Iterable[str], name: str) -> str:
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"unknown {name} {value!r}; {suggestion(str(value), choices)}")
+    return value
+
+
+def suggestion(word: str, choices: list[str]) -> str:
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
+    guess = f"did you mean {by_lower_case[close[0]]!r}? The" if close else "the"
+    return f"{guess} choices are {', '.join(choices) or 'none'}"
+
+
+def covariance_root(value: Any, size: int, name: str, definite: bool = False) -> Array:
+    """U with UᵀU = the covariance, which may be a scalar, a diagonal or a matrix."""
+    matrix = finite(value, name)
+    if matrix.shape not in ((), (size,), (size, size)):
+        raise ValueError(
+            f"{name} must be a scalar, a diagonal of shape ({size},) or a matrix of shape "
+            f"({size}, {size}); got shape {matrix.shape}"
+        )
+    if matrix.ndim < 2:
+        if (matrix < 0.0).any():
+            raise ValueError(f"{name} must be a covariance, with no negative variance; got {matrix.min():g}")
+        matrix = np.diag(np.broadcast_to(matrix, size))
+    variances = np.diag(matrix)
+    if np.abs(matrix).max(initial=0.0) > 1e200:
+        raise ValueError(f"{name} has entries above 1e200; 1e12 times the expected variance is vague enough")
+    # Judged as correlations, so that the states' units do not matter. The floor forgives the rounding
+    # that a computed covariance has where it should be zero.
+    largest = variances.max(initial=0.0)
+    for floor in 0.0, 1e-6 * largest:
+        spread = np.sqrt(np.maximum(variances, floor))
+        unit = np.where(spread > 0.0, spread, 1e-50 * (np.sqrt(largest) or 1.0))
+        correlation = matrix / unit / unit[:, None]
+        asymmetry = np.abs(correlation - correlation.T)
+        eigenvalues, axes = np.linalg.eigh((correlation + correlation.T) / 2)
+        smallest = eigenvalues.min(initial=1.0)
+        if asymmetry.max(initial=0.0) <= 1e-9 and smallest >= -1e-9:
+            break
+    if asymmetry.max(initial=0.0) > 1e-8:
+        i, j = np.unravel_index(asymmetry.argmax(), asymmetry.shape)
+        raise ValueError(
+            f"{name} must be symmetric; got {name}[{i}, {j}] = {matrix[i, j]:g} but "
+            f"{name}[{j}, {i}] = {matrix[j, i]:g}. Correct one of them"
+        )
+    if smallest < -1e-9 or (definite and smallest <= 1e-13):
+        wanted = "definite (give an exact sensor a small variance)" if definite else "semidefinite"
+        raise ValueError(
+            f"{name} must be a covariance, positive {wanted}; got an eigenvalue of "
+            f"{np.linalg.eigvalsh(matrix).min():g}. Check its signs and off-diagonal entries"
+        )
+    if np.count_nonzero(matrix) == np.count_nonzero(variances):
+        return np.diag(np.sqrt(np.maximum(variances, 0.0)))
+    kept = np.where(eigenvalues > 1e-15 * size * eigenvalues.max(), eigenvalues, 0.0)
+    rows = (np.sqrt(kept) * axes).T[::-1] * spread
+    # Triangular with the largest spreads first, so that no row mixes a huge variance into the small ones.
+    order = np.argsort(-spread, kind="stable")
+    triangle = np.asarray(np.linalg.qr(rows[:, order], mode="r"))
+    return np.ascontiguousarray(triangle[:, np.argsort(order)])

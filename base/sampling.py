@@ -1,0 +1,112 @@
+"""From times to samples. A gap becomes samples without measurements, so it is never closed up."""
+
+import math
+import warnings
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from arrival_mhe.base.arrays import Array
+
+JITTER = 0.3  # of a period, that a discrete model ignores
+MAX_GAP = 1_000_000  # samples
+
+
+class Timed(Protocol):
+    """What a model says of time."""
+
+    dt: float | None
+    continuous: bool
+
+
+class GapWarning(UserWarning):
+    """The data's times are not those of the model's samples."""
+
+
+def split_interval(model: Timed, period: float | None, before: float, now: float) -> tuple[int, float]:
+    """The number of transitions from one time to the next, and the length of each (0 for the model's own)."""
+    if now < before:
+        raise ValueError(
+            f"time goes back from {before:.12g} to {now:.12g}; sort the samples, or pass a late one to amend"
+        )
+    if period is None:
+        raise ValueError("the model has no dt, so t cannot tell how many samples have passed; give it dt")
+    periods = min((now - before) / period, 2.0 * MAX_GAP)  # round() cannot take infinity
+    count = max(round(periods), 1)
+    if count > MAX_GAP:
+        raise ValueError(
+            f"the gap after t = {before:.12g} is over {MAX_GAP:,} samples; check dt and the unit of time"
+        )
+    if model.continuous:
+        rounding = 1e-12 * (now - before) + 2.0 * math.ulp(now)  # seconds from 1970 resolve only 2e-7
+        is_own = abs(now - before - count * (model.dt or period)) <= rounding
+        return count, 0.0 if is_own else (now - before) / count
+    if abs(periods - count) > JITTER:
+        raise ValueError(
+            f"the interval after t = {before:.12g} is {periods:.3g} periods of {period:g}, but a discrete model "
+            "takes whole steps; correct dt or the times, use a continuous model, or pass t=False to ignore an index"
+        )
+    return count, 0.0
+
+
+def merged(known: Array, y: Array) -> Array:
+    """Two rows that belong to one sample."""
+    if (np.abs(known - y) > 0.0).any():
+        raise ValueError(f"one sample has two readings, {known} and {y}; keep one, or correct their times")
+    return np.fmax(known, y)
+
+
+class Samples(NamedTuple):
+    y: Array
+    u: Array
+    dt: Array  # the time since the sample before, or 0 for the model's own
+    rows: list[int]  # the sample of each row of the record
+
+
+def regular_samples(model: Timed, period: float | None, y: Array, u: Array, t: Array | None) -> Samples:
+    """A whole record with its gaps filled and its repeated times merged."""
+    if t is None or not len(t):
+        return Samples(y, u, np.zeros(len(y)), list(range(len(y))))
+    samples, rows = [(y[0], u[0], 0.0)], [0]
+    for k in range(1, len(t)):
+        if t[k] == t[k - 1]:
+            samples[-1] = (merged(samples[-1][0], y[k]), u[k], samples[-1][2])
+        else:
+            count, dt = split_interval(model, period, t[k - 1], t[k])
+            samples += [(y[k] * np.nan, u[k - 1], dt)] * (count - 1) + [(y[k], u[k], dt)]
+        rows.append(len(samples) - 1)
+    filled, inputs, intervals = map(np.array, zip(*samples, strict=True))
+    return Samples(filled, inputs, intervals, rows)
+
+
+def usual_interval(t: Array) -> float | None:
+    """The sampling period of times with jitter, repeats and gaps."""
+    intervals = np.diff(t)
+    intervals = intervals[intervals > 0.0]
+    if not len(intervals):
+        return None
+    short = np.quantile(intervals, 0.1, method="lower")
+    return float(np.median(intervals[intervals < 1.75 * short]))
+
+
+def spacing_fault(model: Timed, t: Array) -> str | None:
+    """What is amiss if the times, though each can be taken, do not look like the model's."""
+    t = np.unique(t)
+    if not model.dt or len(t) < 3:
+        return None
+    usual = float(np.median(np.diff(t)))
+    if not 0.1 < usual / model.dt < 5.0:
+        return f"the samples are {usual:g} apart but the model's dt is {model.dt:g}; are both in one unit of time?"
+    periods = np.diff(t) / model.dt
+    drift = periods.sum() / max(periods.round().sum(), 1.0) - 1.0
+    if not model.continuous and len(t) > 20 and abs(drift) > 0.02:
+        return f"the samples' spacing differs from the discrete model's dt by {drift:+.0%} on average"
+    return None
+
+
+def warn_of_gaps(model: Timed, t: Array, taken: int) -> None:
+    """After the rows with the times t became `taken` samples."""
+    if (filled := taken - len(np.unique(t))) > 0:
+        warnings.warn(f"{filled} skipped samples were treated as not measured", GapWarning, stacklevel=3)
+    if fault := spacing_fault(model, t):
+        warnings.warn(fault, GapWarning, stacklevel=3)
