@@ -10,7 +10,25 @@ from typing import Any, ClassVar, Self, overload
 from arrival_mhe.base.arrays import Array, read_only
 
 # What people assign to in other libraries' filters and models.
-_FAMILIAR = ("x", "P", "Q", "R", "A", "B", "C", "D", "F", "G", "H", "dt", "x0", "P0", "u0", "x_prior", "P_prior")
+_FAMILIAR = (
+    "x",
+    "P",
+    "Q",
+    "R",
+    "A",
+    "B",
+    "C",
+    "D",
+    "F",
+    "G",
+    "H",
+    "dt",
+    "x0",
+    "P0",
+    "u0",
+    "x_prior",
+    "P_prior",
+)
 _NEAR_MISS = 0.75  # the likeness to a setting's name from which a name counts as its misspelling
 
 
@@ -30,7 +48,9 @@ class Sealed:
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name[0] != "_" and self._is_sealed and self._is_setting(name):
-            raise AttributeError(f"assigning {name} would not change this {type(self).__name__}; {self._remedy}")
+            raise AttributeError(
+                f"assigning {name} would not change this {type(self).__name__}; {self._remedy}"
+            )
         object.__setattr__(self, name, value)
 
     def _is_setting(self, name: str) -> bool:

@@ -105,12 +105,14 @@ def _seconds(values: Any) -> Array:
     return checks.finite(values / np.timedelta64(1, "s"), "t")
 
 
-def _from_numbers(index: "pd.Index[Any]", has_dt: bool) -> Times:
+def _from_numbers(index: "pd.Index[Any]", has_dt: bool) -> Times | None:
     values = checks.finite(index, "the index")
     if index.dtype.kind == "f" or (index.name is not None and has_dt):
         return Times(Kind.NUMBERS, values)
-    steps = np.unique(np.diff(values))
+    steps = np.unique(np.diff(np.asarray(index, np.int64)))
     is_even = len(steps) < 2 and (steps > 0).all()
+    if is_even and np.abs(values).max(initial=0.0) > 2**53:  # as floats they would no longer be even
+        return None
     # Steps of 1 among longer ones are row numbers with some dropped, as `dropna` leaves them.
     return Times(Kind.ROWS if is_even or 1 in steps else Kind.NUMBERS, values)
 
@@ -140,7 +142,9 @@ def _from_levels(index: "pd.MultiIndex", has_dt: bool, has_unit: bool) -> Times 
 def summed(parts: list[Times]) -> Times:
     """A date and a time of day."""
     if any(part.kind is not Kind.SECONDS for part in parts) or not _has_one_date(parts):
-        raise ValueError(f"several columns or levels hold times, and it is not clear which counts; {_WAY_OUT}")
+        raise ValueError(
+            f"several columns or levels hold times, and it is not clear which counts; {_WAY_OUT}"
+        )
     return Times(Kind.SECONDS, np.sum([part.values for part in parts], axis=0), is_incidental=True)
 
 
@@ -211,7 +215,9 @@ def _dates(texts: list[str]) -> "pd.DatetimeIndex":
     readings = [dates for dates in attempts if not dates.hasnans]
     if not readings:
         unread = texts[int(attempts[0].isna().argmax())]
-        raise ValueError(f"the time {unread!r} cannot be read; convert them with pd.to_datetime, or {_WAY_OUT}")
+        raise ValueError(
+            f"the time {unread!r} cannot be read; convert them with pd.to_datetime, or {_WAY_OUT}"
+        )
     if not readings[0].equals(readings[-1]):
         raise ValueError(
             f"times such as {texts[-1]!r} may have the day or the month first; convert them with "

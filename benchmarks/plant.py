@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from arrival_mhe.benchmarks.faults import Fault
 from arrival_mhe.base.clock import Clock
 from arrival_mhe.base.records import as_record, ordered_rows
+from arrival_mhe.benchmarks.faults import Fault
 from arrival_mhe.estimators.mhe import MHE
 from arrival_mhe.filters import checks
 from arrival_mhe.filters.compiled import Array
@@ -96,7 +96,9 @@ class Plant(Subject):
 
     def input_record(self) -> Array:
         default = getattr(self.model, "u_op", np.zeros(self.model.nu))
-        given = default if self.inputs is None else ordered_rows(self.inputs, self.model.input_names, "inputs")
+        given = (
+            default if self.inputs is None else ordered_rows(self.inputs, self.model.input_names, "inputs")
+        )
         inputs = checks.finite(given, "inputs")
         if inputs.size == self.model.nu:
             return np.tile(inputs.ravel(), (self.samples, 1))

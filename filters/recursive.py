@@ -90,7 +90,9 @@ class Filter(Sealed, ABC):
     def _undone_on_error(self) -> Iterator[None]:
         """A step replaces attributes and edits none, but for the state of a random generator."""
         attributes = dict(vars(self))
-        generators = [value.bit_generator for value in attributes.values() if isinstance(value, np.random.Generator)]
+        generators = [
+            value.bit_generator for value in attributes.values() if isinstance(value, np.random.Generator)
+        ]
         states = [generator.state for generator in generators]
         try:
             yield
@@ -140,7 +142,9 @@ class Filter(Sealed, ABC):
     def _measure(self, before: Belief, y: Array, u: Array) -> None:
         belief = self._correct(before, self.model.sensor(self._samples, u), y)
         if not (np.isfinite(belief[0]).all() and np.isfinite(belief[1]).all()):
-            raise ValueError("the filter's estimate is no longer finite; the model fails at the states it tried")
+            raise ValueError(
+                "the filter's estimate is no longer finite; the model fails at the states it tried"
+            )
         self._before = before
         self._belief = belief
         self._measured: Array = y

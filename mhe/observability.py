@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from arrival_mhe.base import labels
 from arrival_mhe.base.records import ordered_rows
 from arrival_mhe.filters import checks
 from arrival_mhe.filters.compiled import Array

@@ -96,7 +96,13 @@ def plot_run(run: "Run", truth: Any = None, states: Any = None) -> Figure:
         if i < len(run.state_names):
             if truth is not None:
                 axis.plot(
-                    t, checks.record(ordered_columns(truth, run.state_names, "truth"), run.x.shape[1], "truth")[:, i], "k:", linewidth=1.2, label="true"
+                    t,
+                    checks.record(ordered_columns(truth, run.state_names, "truth"), run.x.shape[1], "truth")[
+                        :, i
+                    ],
+                    "k:",
+                    linewidth=1.2,
+                    label="true",
                 )
             lower, upper = run.x_bounds[0][i], run.x_bounds[1][i]
             if run.P is not None and len(run):

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from arrival_mhe.base import labels
 from arrival_mhe.base.records import ordered_rows
 from arrival_mhe.base.sealed import Sealed
 from arrival_mhe.control.mpc import MPC, Plan
@@ -101,10 +100,20 @@ class OutputFeedback(Sealed):
             _noise(sensor_noise, plant.R_root, rng, count, "sensor_noise"),
         )
         wanted = _each_sample(
-            self.controller.setpoint if setpoints is None else ordered_rows(setpoints, model.output_names, "setpoints"), count, model.ny, "setpoints"
+            self.controller.setpoint
+            if setpoints is None
+            else ordered_rows(setpoints, model.output_names, "setpoints"),
+            count,
+            model.ny,
+            "setpoints",
         )
         offsets = _each_sample(
-            checks.finite(ordered_rows(input_disturbance, model.input_names, "input_disturbance"), "input_disturbance"), count, model.nu, "input_disturbance"
+            checks.finite(
+                ordered_rows(input_disturbance, model.input_names, "input_disturbance"), "input_disturbance"
+            ),
+            count,
+            model.nu,
+            "input_disturbance",
         )
         x, rows, status = plant.initial_belief(x0, 1.0)[0], [], []
         for k in track(range(count), "Simulating"):

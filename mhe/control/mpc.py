@@ -106,7 +106,9 @@ class MPC(Sealed):
         origin: Any = getattr(model, "x_op", None), getattr(model, "u_op", None)
         self._x_op, self._u_op = origin
         self._usual = np.clip(0.0 if self._u_op is None else self._u_op, *self.u_bounds)
-        self._u = checks.vector(self._usual if u0 is None else labels.ordered(u0, inputs, "u0"), nu, "u0", repeat=True)
+        self._u = checks.vector(
+            self._usual if u0 is None else labels.ordered(u0, inputs, "u0"), nu, "u0", repeat=True
+        )
         if setpoint is None and not hasattr(model, "x_op"):
             raise ValueError("this model has no operating point, so MPC needs a setpoint")
         self._setpoint = self.checked_setpoint(
@@ -187,7 +189,12 @@ class MPC(Sealed):
 
     def _start(self, x: Any) -> Array:
         start = np.empty(self.model.nx + len(self._u))
-        _set_first_state(start, checks.vector(labels.ordered(x, self.model.state_names, "x"), self.model.nx, "x"), self._u, self._limits)
+        _set_first_state(
+            start,
+            checks.vector(labels.ordered(x, self.model.state_names, "x"), self.model.nx, "x"),
+            self._u,
+            self._limits,
+        )
         return start
 
     def _guess(self, start: Array) -> Array:

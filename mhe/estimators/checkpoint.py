@@ -23,9 +23,7 @@ class Identity(NamedTuple):
     numbers: dict[str, list[Any]]  # compared up to rounding, since another machine may restore
 
 
-def write(
-    path: PathLike, identity: Identity, state: State, clock: Clock, prepared: bool
-) -> None:
+def write(path: PathLike, identity: Identity, state: State, clock: Clock, prepared: bool) -> None:
     first = max(state.start - 1, 0)
     header = {"format": FORMAT, "settings": identity.settings, "samples": state.samples}
     header |= _clock_entries(clock, state.samples)
@@ -90,7 +88,11 @@ def read(path: PathLike, identity: Identity) -> tuple[State, Clock, bool]:
 
 def _clock_entries(clock: Clock, samples: int) -> dict[str, Any]:
     now = clock.now(samples)
-    return {"clock": [math.nan if now is None else now, clock.period], "unit": clock.unit, "count": clock.count}
+    return {
+        "clock": [math.nan if now is None else now, clock.period],
+        "unit": clock.unit,
+        "count": clock.count,
+    }
 
 
 def _clock_from(header: dict[str, Any]) -> Clock:

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from arrival_mhe.arrival import Prior, Updater, make_updater
-from arrival_mhe.constraints import Inequality, gather_rows
 from arrival_mhe.base import sampling
 from arrival_mhe.base.clock import Clock
 from arrival_mhe.base.records import as_input, as_measurement, as_record, whole_samples
 from arrival_mhe.base.sealed import Sealed
+from arrival_mhe.constraints import Inequality, gather_rows
 from arrival_mhe.estimators import checkpoint, records
 from arrival_mhe.estimators.advanced import Ahead
 from arrival_mhe.estimators.estimate import Estimate
@@ -60,6 +60,7 @@ class MHE(Sealed):
     A call that raises leaves the estimator as it was.
     """
 
+    _clock: Clock
     _remedy = "make a new one with that argument, as in MHE(model, horizon, x0, P0, x_bounds=...)"
 
     @names_mistyped_options
@@ -143,7 +144,9 @@ class MHE(Sealed):
 
     @period.setter
     def period(self, period: float | None) -> None:
-        self._clock = replace(self._clock, period=None if period is None else checks.positive(period, "period"))
+        self._clock = replace(
+            self._clock, period=None if period is None else checks.positive(period, "period")
+        )
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._model!r}, horizon={self._horizon}, arrival={self.arrival!r})"
@@ -247,7 +250,9 @@ class MHE(Sealed):
                 raise
         return self._state
 
-    def amend(self, y: Any, age: int | None = None, *, t: Any = None, time_unit: str | None = None) -> Estimate:
+    def amend(
+        self, y: Any, age: int | None = None, *, t: Any = None, time_unit: str | None = None
+    ) -> Estimate:
         """Add a measurement that arrived late, taken `age` samples ago or at time `t`.
 
         Return the current estimate, as it would be had the measurement come on time.
@@ -265,7 +270,9 @@ class MHE(Sealed):
         _, time = self._clock.read_one(t, time_unit, self.samples)
         offsets = np.abs(state.tape.t[state.start : state.stop][::-1] - time)
         if not (offsets <= sampling.JITTER * (self.period or 0.0)).any():
-            raise ValueError(f"no sample in the window has the time {t}; one that is too old needs a longer horizon")
+            raise ValueError(
+                f"no sample in the window has the time {t}; one that is too old needs a longer horizon"
+            )
         return int(np.nanargmin(offsets))
 
     def run(

@@ -5,9 +5,9 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from arrival_mhe.base.labels import folded, without_unit
 from arrival_mhe.files.cells import flags_as_numbers, is_flag, is_missing, is_value
 from arrival_mhe.files.rows import MAX_PREAMBLE, Row, is_data
-from arrival_mhe.base.labels import folded, without_unit
 from arrival_mhe.filters.checks import suggestion
 
 Column = str | int

@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any
 
 from arrival_mhe.arrival import make_updater
-from arrival_mhe.constraints import Inequality
 from arrival_mhe.base.clock import SECONDS
+from arrival_mhe.constraints import Inequality
 from arrival_mhe.estimators.mhe import MHE
 from arrival_mhe.files.layout import Column
 from arrival_mhe.files.logs import LogFormat, TimeColumn, time_columns

@@ -69,7 +69,7 @@ class Model(Sealed, ABC):
     def tangents(self, k: int, X: Array, U: Array) -> Tangents | None:
         """Along N + 1 states and N inputs from sample k, or None if the model fails there."""
 
-    def review(self, X: Array, U: Array) -> None:  # noqa: B027
+    def review(self, X: Array, U: Array) -> None:
         """Warn if the model is not to be trusted at these rows."""
 
     @abstractmethod
@@ -130,15 +130,21 @@ class Model(Sealed, ABC):
         return mean, checks.covariance_root(P0, self.nx, "P0")
 
     def noise_bounds(self, w_bounds: Any) -> tuple[Array, Array]:
-        return checks.bounds(labels.ordered_bounds(w_bounds, self.noise_names, "w_bounds"), self.nw, "w_bounds")
+        return checks.bounds(
+            labels.ordered_bounds(w_bounds, self.noise_names, "w_bounds"), self.nw, "w_bounds"
+        )
 
     def sensor_bounds(self, v_bounds: Any) -> tuple[Array, Array]:
-        return checks.bounds(labels.ordered_bounds(v_bounds, self.output_names, "v_bounds"), self.ny, "v_bounds")
+        return checks.bounds(
+            labels.ordered_bounds(v_bounds, self.output_names, "v_bounds"), self.ny, "v_bounds"
+        )
 
     def ordered_start(self, x0: Any, P0: Any) -> tuple[Any, Any]:
         """x0 and P0 in the order of the states, if they are labelled."""
         covered = self.states_covered_by(P0)
-        return labels.ordered(x0, self.states_covered_by(x0), "x0"), labels.ordered_matrix(P0, covered, covered, "P0")
+        return labels.ordered(x0, self.states_covered_by(x0), "x0"), labels.ordered_matrix(
+            P0, covered, covered, "P0"
+        )
 
     def states_covered_by(self, value: Any) -> labels.Names:
         """The user's own states, or all of them if the labels name a further one."""
@@ -147,7 +153,9 @@ class Model(Sealed, ABC):
         return self.state_names if names_further else self.state_names[: self.own_states]
 
     def state_bounds(self, x_bounds: Any) -> tuple[Array, Array]:
-        return checks.bounds(labels.ordered_bounds(x_bounds, self.state_names, "x_bounds"), self.nx, "x_bounds")
+        return checks.bounds(
+            labels.ordered_bounds(x_bounds, self.state_names, "x_bounds"), self.nx, "x_bounds"
+        )
 
 
 def signal_names(names: Sequence[str] | None, count: int, letter: str, argument: str) -> tuple[str, ...]:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from arrival_mhe.arrival import Fixed, Prior
-from arrival_mhe.constraints import gather_rows
 from arrival_mhe.base import labels
 from arrival_mhe.base.records import as_record, ordered_columns, whole_samples
+from arrival_mhe.constraints import gather_rows
 from arrival_mhe.estimators.loop import WindowLoop
 from arrival_mhe.estimators.records import smoothed_run
 from arrival_mhe.estimators.run import Run
