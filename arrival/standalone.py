@@ -10,6 +10,9 @@ from arrival_mhe.arrival.multipliers import inferred
 from arrival_mhe.arrival.prior import Prior
 from arrival_mhe.arrival.registry import make_updater
 from arrival_mhe.arrival.window import Updater, Window, next_prior
+from arrival_mhe.base.labels import ordered
+from arrival_mhe.base.records import as_measurement, ordered_columns
+from arrival_mhe.base.sealed import Sealed
 from arrival_mhe.filters import checks
 from arrival_mhe.filters.compiled import Array
 from arrival_mhe.filters.kalman import filter_through
@@ -19,16 +22,19 @@ from arrival_mhe.filters.recursive import corrected
 _NOISE_ITERATIONS = 20  # to find a noise that the model takes nonlinearly
 
 
-class ArrivalCost:
+class ArrivalCost(Sealed):
     """Keeps the prior of your own window. Call `update` after every solve, and use `prior` in the next.
 
     The arguments are those of `MHE`. Give the bounds that your solver has. A variable counts as on its
     bound when it is within `tolerance` standard deviations.
     """
 
+    _remedy = "make a new one with that argument. Only prior and updater can be assigned"
+    _assignable = ("prior", "updater")
+
     # In standard deviations: how far a solved window may be from the model's equations.
     _slack = 1e-2
-    _remedy = (
+    _advice = (
         "Check that row k of U and W drives X[k] to X[k + 1], and that the model is the one your solver has"
     )
 
@@ -55,22 +61,26 @@ class ArrivalCost:
         self._tolerance = checks.positive(tolerance, "tolerance")
         sides = (
             self._x_bounds,
-            checks.bounds(w_bounds, model.nw, "w_bounds"),
-            checks.bounds(v_bounds, model.ny, "v_bounds"),
+            model.noise_bounds(w_bounds),
+            model.sensor_bounds(v_bounds),
         )
         self._lower, self._upper = np.hstack(sides)
         self._bounded = np.isfinite(self._lower) | np.isfinite(self._upper)
         self._first = 0  # the window's first sample
         self._filtered = np.zeros((0, model.nx))  # the estimates reported so far for the window's samples
+        self._seal()
 
     def posterior(self, y: Any, u: Any = None) -> Prior:
         """`prior` after the window's first measurement, for a code whose first node has none."""
         if u is None and self.model.feeds_through:
             raise ValueError("y depends on u in this model, so pass u too")
         sensor = self.model.sensor(
-            self._first, checks.vector(0.0 if u is None else u, self.model.nu, "u", True)
+            self._first,
+            checks.vector(
+                0.0 if u is None else ordered(u, self.model.input_names, "u"), self.model.nu, "u", True
+            ),
         )
-        belief = corrected((self.prior.mean, self.prior.root), sensor, checks.measurement(y, self.model.ny))
+        belief = corrected((self.prior.mean, self.prior.root), sensor, as_measurement(self.model, y))
         return Prior.from_root(*belief)
 
     def update(self, X: Any, Y: Any, U: Any = None, *, W: Any = None, multipliers: Any = None) -> Prior:
@@ -81,7 +91,9 @@ class ArrivalCost:
         to the bounds on (x, w, v) under a cost with the factor ½, and are positive on an upper bound.
         """
         model = self.model
-        x = checks.record(X, model.nx, "X")
+        x = checks.record(ordered_columns(X, model.state_names, "X"), model.nx, "X")
+        Y = ordered_columns(Y, model.output_names, "Y", may_lack=True)
+        U = ordered_columns(U, model.input_names, "U")
         if U is not None and model.nu and 0 < len(U) == len(x) - 1 and not model.feeds_through:
             U = np.pad(checks.record(U, model.nu, "U"), ((0, 1), (0, 0)), mode="edge")
         y, u = checks.records(Y, U, model.ny, model.nu)
@@ -189,7 +201,7 @@ class ArrivalCost:
         if disagrees(errors, self._slack * (noise + uncertainty), x):
             raise ValueError(
                 f"X does not follow the model: a state is off by {np.abs(errors).max():.3g} after one "
-                f"sample. {self._remedy}"
+                f"sample. {self._advice}"
             )
 
 

@@ -39,6 +39,7 @@ class Sealed:
     """
 
     _remedy: ClassVar[str]  # what to do instead
+    _assignable: ClassVar[tuple[str, ...]] = ()  # attributes that are read anew at each call
     _is_sealed = False
 
     def _seal(self) -> None:
@@ -54,6 +55,8 @@ class Sealed:
         object.__setattr__(self, name, value)
 
     def _is_setting(self, name: str) -> bool:
+        if name in self._assignable:
+            return False
         kind = type(self)
         member = inspect.getattr_static(kind, name, None)
         if isinstance(member, property):

@@ -110,16 +110,15 @@ def test_a_discrete_system_is_discrete_whatever_its_dt(system, dt):
     assert am.LinearModel.from_system(system, Q=0, R=1, dt=None).dt == dt
     model = am.LinearModel.from_system(system, Q=0, R=1, dt=dt or 0.1)
     assert_allclose(step_response(model), [0, 1, 1.5, 1.75], atol=1e-12)
-    with pytest.raises(ValueError, match="the system is discrete"):
-        am.LinearModel.from_system(system, Q=0, R=1, dt=dt or 0.1, continuous=True)
+    assert am.LinearModel.from_system(system, Q=0, R=1, dt=dt or 0.1, continuous=True).continuous
 
 
 @pytest.mark.parametrize("system", [*(signal.lti(*form) for form in LAGS), control.zpk(*LAGS[2], dt=0)])
 def test_a_continuous_system_is_sampled(system):
     model = am.LinearModel.from_system(system, Q=0, R=1, dt=0.1)
     assert_allclose(step_response(model), 2 * np.expm1(0.05 * np.arange(4)), atol=1e-12)
-    with pytest.raises(ValueError, match="the system is continuous"):
-        am.LinearModel.from_system(system, Q=0, R=1, dt=0.1, continuous=False)
+    told = am.LinearModel.from_system(system, Q=0, R=1, dt=0.1, continuous=False)
+    assert_allclose(step_response(told), [0, 1, 1.5, 1.75], atol=1e-12)
 
 
 @pytest.mark.parametrize("system", [control.ss(*LAGS[0], None), control.tf(*LAGS[1], None)])

@@ -32,7 +32,7 @@ class ControlArrival(PeerArrival):
     that, so the problem is solved on the sampled system, where its disturbance is our w.
     """
 
-    _remedy = (
+    _advice = (
         "Give the system the equations and the order of signals that our model has, and check its dt, or "
         "the spacing of timepts, against our dt"
     )

@@ -31,7 +31,7 @@ class DoMPCArrival(PeerArrival):
     In a continuous do-mpc model, `_w` becomes our model's w, which is added once a sample.
     """
 
-    _remedy = (
+    _advice = (
         "Give do-mpc the equations, the noisy states and the order of variables that our model has. If its "
         "model is continuous, check t_step against our dt, and raise collocation_deg or collocation_ni"
     )

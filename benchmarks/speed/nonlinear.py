@@ -55,7 +55,7 @@ def nonlinear(effort: float) -> Iterator[Race]:
 
 
 def _do_mpc(plant: Plant, trial: Trial, estimates: list[Any], found: list[Any]) -> Runner:
-    """With the same collocation, scaled states and our priors. Its noise is a rate held over the interval."""
+    """With the same collocation, scaled states and our priors."""
     model: Any = plant.model
     do_mpc, equations = import_do_mpc(), model.equations()
     theirs = do_mpc.model.Model("continuous")
@@ -68,7 +68,7 @@ def _do_mpc(plant: Plant, trial: Trial, estimates: list[Any], found: list[Any]) 
     theirs.set_meas("y", h)
     if model.nu:
         theirs.set_meas("applied", u, meas_noise=False)
-    Q, R = model.Q_root.T @ model.Q_root / model.dt**2, model.R_root.T @ model.R_root
+    Q, R = model.Q_root.T @ model.Q_root, model.R_root.T @ model.R_root
     adapter = DoMPCArrival(
         LinearModel(np.eye(model.nx), C=np.eye(model.ny, model.nx), Q=Q, R=R), N, plant.options["x0"]
     )

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 
 from arrival_mhe.base import labels
+from arrival_mhe.base.arrays import read_only
 from arrival_mhe.base.sealed import FixedArray, Sealed
 from arrival_mhe.filters import checks
 from arrival_mhe.filters.compiled import Array
@@ -57,6 +58,14 @@ class Model(Sealed, ABC):
     varying_samples = 0  # for how many the matrices are given, if they vary
     disturbed: tuple[int, ...] = ()  # the inputs whose disturbances are the last states
 
+    @property
+    def Q(self) -> Array:
+        return read_only(self.Q_root.mT @ self.Q_root)
+
+    @property
+    def R(self) -> Array:
+        return read_only(self.R_root.mT @ self.R_root)
+
     @abstractmethod
     def transition(self, k: int, u: Array, dt: float | None = None) -> NoisyMap:
         """From x[k] to x[k+1], over the interval `dt` if that is not the model's own."""
@@ -105,7 +114,8 @@ class Model(Sealed, ABC):
         with self.with_offsets(chosen, root, [f"d_{name}" for name in disturbed])._edited_copy() as model:
             model.disturbed = chosen
             model.own_states = self.own_states
-            model.noise_names = model.state_names if self.noise_names and model.nw == model.nx else ()
+            if self.noise_names and model.nw == model.nx:
+                model.noise_names = model.state_names
         if not (seen := observability(model, x, u)).detectable:
             raise ValueError(
                 f"with these disturbances the model has {seen}. Disturb fewer inputs, or measure more"

@@ -108,14 +108,6 @@ class LinearModel(Model):
         return cls(**model_arguments(system, options))
 
     @property
-    def Q(self) -> Array:
-        return read_only(self.Q_root.mT @ self.Q_root)
-
-    @property
-    def R(self) -> Array:
-        return read_only(self.R_root.mT @ self.R_root)
-
-    @property
     def y_op(self) -> Array | None:
         return None if self._y_op is None else read_only(self._y_op)
 

@@ -28,23 +28,13 @@ def model_arguments(system: Any, options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _is_continuous(system: Any, claimed: Any) -> bool:
+    """The user's word counts, since matrices are often put into a system of either kind just to hold them."""
+    if claimed is not None:
+        return checks.flag(claimed, "continuous")
     stated = _stated_continuous(system)
-    if claimed is None:
-        if stated is None:
-            raise ValueError("the system has no time base; pass continuous=True or continuous=False")
-        return stated
-    continuous = checks.flag(claimed, "continuous")
-    if stated is True and not continuous:
-        raise ValueError(
-            "continuous is False, but the system is continuous. Leave continuous out to have it sampled "
-            "at dt, or give the system a dt of its own if its matrices are discrete"
-        )
-    if stated is False and continuous:
-        raise ValueError(
-            "continuous is True, but the system is discrete. Leave continuous out, or make the system "
-            "without a dt if its matrices are continuous"
-        )
-    return continuous
+    if stated is None:
+        raise ValueError("the system has no time base; pass continuous=True or continuous=False")
+    return stated
 
 
 def _stated_continuous(system: Any) -> bool | None:

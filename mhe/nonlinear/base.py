@@ -1,6 +1,5 @@
 """What all models made from functions share."""
 
-import copy
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -9,6 +8,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.linalg import block_diag
 
+from arrival_mhe.base import labels
+from arrival_mhe.base.sealed import FixedArray
 from arrival_mhe.constraints import Rows
 from arrival_mhe.estimators.staging import build
 from arrival_mhe.filters import checks
@@ -58,6 +59,8 @@ class FunctionModel(Model):
     continuous = False
     index = 0  # of a DAE
     nz = invariants = 0
+    memory = FixedArray()  # of each further state, from one sample to the next
+    _memory: Array
     _traces = Traces()
 
     def _define(
@@ -81,6 +84,10 @@ class FunctionModel(Model):
         self.state_names = signal_names(names[0], nx, "x", "state_names")
         self.input_names = signal_names(names[1], nu, "u", "input_names")
         self.output_names = signal_names(names[2], self.ny, "y", "output_names")
+        self.noise_names = self.state_names if G is None and nw is None else ()
+        G = labels.ordered_matrix(G, self.state_names, (), "G")
+        Q = labels.ordered_matrix(Q, self.noise_names, self.noise_names, "Q")
+        R = labels.ordered_matrix(R, self.output_names, self.output_names, "R")
         self.G = np.zeros((nx, nw)) if nw else as_matrix(np.eye(nx) if G is None else G, nx, None, "G")
         if self.G.ndim > 2:
             raise ValueError("G cannot vary by sample in this model; give nw, and let f take w")
@@ -89,6 +96,7 @@ class FunctionModel(Model):
         self.memory = np.zeros(0)
         self._add_states(list(self.estimated), np.diag([p.drift for p in self.estimated.values()]), 1.0)
         self._build(Equations(ca.vertcat(x, *(values[name] for name in self.estimated)), w, u, z, f, g, h))
+        self._seal()
 
     def _trace(
         self, functions: dict[str, Callable[..., Any]], arguments: dict[str, Any], w: Any
@@ -116,6 +124,8 @@ class FunctionModel(Model):
             )
         self.memory = np.append(self.memory, [memory] * len(names))
         self.nx, self.nw = self.G.shape
+        if self.noise_names:
+            self.noise_names = (*self.noise_names, *(names[i] for i in noisy))
         self.state_names = signal_names(
             [*self.state_names, *names], self.nx, "x", "the states' and parameters' names"
         )
@@ -139,7 +149,7 @@ class FunctionModel(Model):
         points = np.concatenate([X, W[:, : self.inner_noises], U, Z], axis=1)
         ends, slopes = self._propagate(points, lengths, columns)
         parts = _complete(
-            ends, slopes, points, np.ascontiguousarray(W), self.G, self.memory, self.inner_noises
+            ends, slopes, points, np.ascontiguousarray(W), self._G, self._memory, self.inner_noises
         )
         return build(Flow, parts)  # type: ignore[no-any-return]
 
@@ -161,8 +171,8 @@ class FunctionModel(Model):
     def noise_root(self, dt: float | None) -> Array:
         """Noise that is added to the state grows with the interval."""
         if not (dt and self.dt and self.continuous):
-            return self.Q_root
-        return self.Q_root * np.where(np.arange(self.nw) < self.inner_noises, 1.0, math.sqrt(dt / self.dt))
+            return self._Q_root
+        return self._Q_root * np.where(np.arange(self.nw) < self.inner_noises, 1.0, math.sqrt(dt / self.dt))
 
     @property
     def z0(self) -> Array:
@@ -200,7 +210,7 @@ class FunctionModel(Model):
 
     def initial_belief(self, x0: Any, P0: Any) -> tuple[Array, Array]:
         """Every estimator starts here, so this is where the traces are compared with the functions at x0."""
-        mean, root = self._belief_with_parameters(x0, P0)
+        mean, root = self._belief_with_parameters(*self.ordered_start(x0, P0))
         x, further = np.split(mean, [self.own_states])
         p = further[: len(self.estimated)]
         self._traces.check(
@@ -228,6 +238,9 @@ class FunctionModel(Model):
 
     def state_bounds(self, x_bounds: Any) -> tuple[Array, Array]:
         """Bounds for fewer than all states, and scalar ones, are for the user's states."""
+        if isinstance(x_bounds, list | tuple):
+            names = max((self.states_covered_by(side) for side in x_bounds), key=len, default=())
+            x_bounds = labels.ordered_bounds(x_bounds, names, "x_bounds")
         covers_all = isinstance(x_bounds, list | tuple | np.ndarray) and any(
             np.size(side) == self.nx for side in x_bounds
         )
@@ -242,18 +255,19 @@ class FunctionModel(Model):
     def with_offsets(
         self, inputs: tuple[int, ...], root: Array, names: list[str], memory: float = 1.0
     ) -> Self:
-        model, old, offsets = copy.copy(self), self.equations(), ca.SX.sym("d", len(inputs))
-        model._add_states(names, root, memory)
+        old = self.equations()
+        offsets = ca.SX.sym("d", len(inputs))
         shifted = old.u + ca.mtimes(ca.sparsify(ca.DM(np.eye(self.nu)[:, inputs])), offsets)
-        model._build(
-            Equations(
-                ca.vertcat(old.x, offsets), *old[1:4], *ca.substitute(list(old[4:]), [old.u], [shifted])
-            )
-        )
+        f, g, h = ca.substitute([old.f, old.g, old.h], [old.u], [shifted])
+        with self._edited_copy() as model:
+            model._add_states(names, root, memory)
+            model._build(old._replace(x=ca.vertcat(old.x, offsets), f=f, g=g, h=h))
         return model
 
 
 def _by_name(parameters: Any) -> dict[str, Any]:
+    if labels.is_pandas(parameters) and all(isinstance(name, str) for name in parameters.index):
+        parameters = dict(parameters)
     if not isinstance(parameters, Mapping):
         values = [] if parameters is None else list(parameters) if np.iterable(parameters) else [parameters]
         parameters = {f"p{i + 1}": value for i, value in enumerate(values)}
@@ -302,7 +316,7 @@ class _Sensor(NamedTuple):
     def linearised(self, x: Array) -> AffineMap:
         ny = self.model.ny
         values, C = (part[0, :ny] for part in self.model.outputs(*_rows(x, self.u, self.z), self.model.nx))
-        return AffineMap(C, values - C @ x, np.eye(ny), self.model.R_root)
+        return AffineMap(C, values - C @ x, np.eye(ny), self.model.R_root.copy())
 
 
 @kernel

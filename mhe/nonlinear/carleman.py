@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import expm
 
+from arrival_mhe.base.labels import ordered
+from arrival_mhe.base.sealed import FixedArray
 from arrival_mhe.filters import checks
 from arrival_mhe.filters.compiled import Array, kernel
 from arrival_mhe.nonlinear.base import Equations, FunctionModel
@@ -35,19 +37,34 @@ class CarlemanModel(FunctionModel):
 
     continuous = True
     dt: float
+    x_op = FixedArray()
+    u_op = FixedArray()
+    A0 = FixedArray()
+    A = FixedArray()
+    B0 = FixedArray()
+    B = FixedArray()
+    D0 = FixedArray()
+    D = FixedArray()
 
     @names_mistyped_options
     def __init__(self, ode_model: ODEModel, order: int = 2, x_op: Any = None, u_op: Any = None) -> None:
         if not isinstance(ode_model, ODEModel) or ode_model.nz:
             raise TypeError(f"CarlemanModel lifts an ODEModel; got {type(ode_model).__name__}")
         vars(self).update(
-            {name: value for name, value in vars(ode_model).items() if name not in ("D", "steps")}
+            {
+                name: value
+                for name, value in vars(ode_model).items()
+                if name not in ("_D", "steps", "_is_sealed")
+            }
         )
         self.order = checks.whole(order, "order", 1)
         self.x_op = ode_model.initial_belief(x_op, 1.0)[0]
-        self.u_op = checks.vector(0.0 if u_op is None else u_op, self.nu, "u_op", repeat=True)
+        self.u_op = checks.vector(
+            0.0 if u_op is None else ordered(u_op, self.input_names, "u_op"), self.nu, "u_op", repeat=True
+        )
         self._exact = ode_model
         self._build(ode_model.equations())
+        self._seal()
 
     def with_offsets(
         self, inputs: tuple[int, ...], root: Array, names: list[str], memory: float = 1.0
@@ -137,8 +154,8 @@ class CarlemanModel(FunctionModel):
     def _checked_point(self, x: Any, u: Any, w: Any) -> tuple[Array, Array, Array]:
         noise = checks.vector(0.0 if w is None else w, self.inner_noises, "w", repeat=True)
         return (
-            checks.vector(x, self.nx, "x"),
-            checks.vector(self.u_op if u is None else u, self.nu, "u"),
+            checks.vector(ordered(x, self.state_names, "x"), self.nx, "x"),
+            checks.vector(self.u_op if u is None else ordered(u, self.input_names, "u"), self.nu, "u"),
             noise,
         )
 
