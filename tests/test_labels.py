@@ -207,6 +207,7 @@ def test_a_masked_sample_is_not_measured(y):
     assert_array_equal(mhe(walks(), x0=[1, 2]).step(y).x, [1, 2])
 
 
+@pytest.mark.filterwarnings("ignore:.*masked element")
 def test_a_mask_where_a_value_is_needed_is_refused():
     with pytest.raises(ValueError, match=r"U\[1, 0\] is nan"):
         mhe(scalar(B=1)).run([1, 2], list(np.ma.masked_equal([[1], [-9]], -9)))

@@ -379,5 +379,6 @@ def test_the_unscented_filter_equals_filterpys():
     )
     for y in 1.2, 0.9, 1.5:
         theirs.predict()
+        theirs.sigmas_f = theirs.points_fn.sigma_points(theirs.x, theirs.P)  # filterpy 1.4.5 does not
         theirs.update([y])
         assert_allclose(ours.step(y), theirs.x, atol=1e-12)

@@ -97,7 +97,7 @@ class Staging(ABC):
     def sensor_roots(self, state: State) -> Array:
         """The model's R_root over the window, without robust weights."""
         root = self.model.R_root
-        return root[None] if root.ndim == 2 else state.tape.R_root[state.start : state.stop]
+        return root[None].copy() if root.ndim == 2 else state.tape.R_root[state.start : state.stop]
 
     def errors(self, state: State) -> Array:
         """|v|/σ over the window, NaN where nothing was measured."""

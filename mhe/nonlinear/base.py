@@ -176,7 +176,7 @@ class FunctionModel(Model):
 
     @property
     def z0(self) -> Array:
-        return _NONE
+        return read_only(_NONE)
 
     def transition(self, k: int, u: Array, dt: float | None = None, z: Array | None = None) -> "_Transition":
         return _Transition(self, np.asarray(u, float), self.z0 if z is None else z, dt)

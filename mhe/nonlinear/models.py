@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from arrival_mhe.base.arrays import read_only
+from arrival_mhe.base.labels import ordered
+from arrival_mhe.base.sealed import FixedArray
 from arrival_mhe.filters import checks
 from arrival_mhe.filters.compiled import Array
 from arrival_mhe.models.base import MAX_SIZE, signal_names
@@ -53,6 +56,7 @@ class ODEModel(FunctionModel):
     """
 
     continuous = True
+    D = FixedArray()  # the collocation's differentiation matrix
 
     @names_mistyped_options
     def __init__(
@@ -103,14 +107,14 @@ class DAEModel(ODEModel):
     ) -> None:  # fmt: skip
         self.nz = checks.whole(nz, "nz", 1, 10 * MAX_SIZE)
         self.algebraic_names = signal_names(algebraic_names, nz, "z", "algebraic_names")
-        self._z0 = checks.vector(z0, nz, "z0", repeat=True)
+        self._z0 = checks.vector(ordered(z0, self.algebraic_names, "z0"), nz, "z0", repeat=True)
         self._choose_method(stages, steps)
         names = state_names, input_names, output_names
         self._define({"f": f, "g": g, "h": h}, nx, Q, R, nu, G, None, parameters, dt, names)
 
     @property
     def z0(self) -> Array:
-        return self._z0
+        return read_only(self._z0)
 
     def _build(self, equations: Equations) -> None:
         determining, constraints = index_reduced(equations)

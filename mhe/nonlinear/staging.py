@@ -34,6 +34,7 @@ class NonlinearStaging(Staging):
 
     def __init__(self, model: "FunctionModel", rows: Rows) -> None:
         super().__init__(model, rows)
+        self._R_root = model.R_root[None].copy()
         self.shapes["algebraic"] = (model.nz,)
         # Bounds on z and index-2 constraints are rows on the model's further outputs.
         lower, upper = (np.pad(side, (0, model.invariants)) for side in rows.algebraic)
@@ -99,9 +100,9 @@ class NonlinearStaging(Staging):
         C, y, finite = _sensors(values, slopes, np.ascontiguousarray(X), tape.y[rows])
         if not finite:
             return None
-        Q_root, Z = model.Q_root[None], values[:-1, model.ny : model.ny + model.nz]
+        Q_root, Z = model.noise_root(None)[None], values[:-1, model.ny : model.ny + model.nz]
         if len(z) == 1:
-            A, G, b = np.zeros((1, nx, nx)), model.G[None], np.zeros((1, nx))
+            A, G, b = np.zeros((1, nx, nx)), model.G[None].copy(), np.zeros((1, nx))
         else:
             W, columns, uneven = z[:-1, nx : nx + model.nw], nx + model.inner_noises, any(intervals.tolist())
             _, A, G, _, b, finite = model.flow(
@@ -112,7 +113,7 @@ class NonlinearStaging(Staging):
             if uneven:
                 Q_root = np.array([model.noise_root(dt) for dt in [*intervals, None]])
         qp: StagedQP = build(
-            StagedQP, (prior.mean, prior.root, A, G, Q_root, b, C, model.R_root[None], y, *self._fixed_rows)
+            StagedQP, (prior.mean, prior.root, A, G, Q_root, b, C, self._R_root, y, *self._fixed_rows)
         )
         return self._with_curved_rows(qp, X, values, slopes) if len(self.curved) else qp
 
@@ -170,7 +171,7 @@ class NonlinearStaging(Staging):
         z, kalman = still.copy(), KalmanFilter(self.model, prior.mean, prior.cov)
         with suppress(ValueError):
             for k, row in enumerate(range(rows.start, rows.stop)):
-                z[k, : self.model.nx] = kalman.step(tape.y[row], tape.u[row], tape.dt[row - 1]).clip(
+                z[k, : self.model.nx] = kalman.step(tape.y[row], tape.u[row], tape.dt[row - 1] or None).clip(
                     *self.rows.x_bounds
                 )
         return z
