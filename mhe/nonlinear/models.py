@@ -13,6 +13,8 @@ from arrival_mhe.filters.compiled import Array
 from arrival_mhe.models.base import MAX_SIZE, signal_names
 from arrival_mhe.nonlinear import radau
 from arrival_mhe.nonlinear.base import Equations, FunctionModel
+from arrival_mhe.nonlinear.integrator import AdaptiveSteps, EqualSteps
+from arrival_mhe.nonlinear.switches import Dynamics
 from arrival_mhe.nonlinear.program import compiled, evaluate
 from arrival_mhe.nonlinear.tracing import ca
 from arrival_mhe.options import names_mistyped_options
@@ -51,8 +53,8 @@ class ODEModel(FunctionModel):
     """dx/dt = f(x, u, p), with the input held and G w added once a sample. Otherwise as `NonlinearModel`.
 
     It is integrated by Radau collocation, which suits stiff systems, with `stages` points in each of `steps`
-    steps a sample. By default the steps are doubled until the result settles to about 1e-8. A fixed number
-    is at least three times as fast.
+    steps a sample. By default the steps adapt to each state's own error, and end at the model's switches.
+    A fixed number is faster, and its accuracy is not checked.
     """
 
     continuous = True
@@ -75,18 +77,22 @@ class ODEModel(FunctionModel):
 
     def _build(self, equations: Equations) -> None:
         super()._build(equations)
-        self._rates = self._system(equations, equations.f, equations.g)
+        dynamics = Dynamics(equations.variables, equations.f, equations.g, self._determining(equations))
+        self._integrator: AdaptiveSteps | EqualSteps
+        if self.steps is None:
+            self._integrator = AdaptiveSteps(dynamics, len(self.D))
+        else:
+            self._integrator = EqualSteps(dynamics, len(self.D), self.steps)
 
-    def _system(self, equations: Equations, f: Any, g: Any) -> tuple[Any, Any]:
-        program = compiled(ca.vertcat(f, g), equations.variables)
-        return program, radau.layout_of(program, self.own_states, equations.variables.numel())
+    def _determining(self, equations: Equations) -> Any:
+        return index_reduced(equations)[0] if self.nz else equations.g
 
     def _propagate(self, points: Array, lengths: Array, columns: int) -> tuple[Array, Array]:
-        return radau.integrate(*self._rates, self.D, points, lengths, self.steps or 0, columns)[:2]
+        return self._integrator(points, lengths, columns)
 
     def steps_needed(self, X: Array, U: Array, Z: Array, lengths: Array) -> int:
-        """The most that any of these intervals takes."""
-        return self.steps or radau.integrate(*self._rates, self.D, self._points(X, U, Z), lengths, 0, 0)[2]
+        """The number of equal steps that integrates all of these intervals as accurately as the model does."""
+        return self._integrator.steps_needed(self._points(X, U, Z), lengths)
 
     def signature(self) -> list[Any]:
         return [*super().signature(), [len(self.D), self.steps or 0]]
@@ -120,7 +126,8 @@ class DAEModel(ODEModel):
         determining, constraints = index_reduced(equations)
         self.index, self.invariants = 2 if constraints.numel() else 1, constraints.numel()
         try:
-            self._algebra = self._system(equations, ca.SX.zeros(self.own_states), determining)
+            at_rest = Dynamics(equations.variables, ca.SX.zeros(self.own_states), determining, determining)
+            self._algebra = EqualSteps(at_rest, stages=1, steps=1)
             super()._build(equations)
         except np.linalg.LinAlgError:
             raise ValueError(
@@ -134,7 +141,7 @@ class DAEModel(ODEModel):
         )
 
     def _consistent(self, points: Array, columns: int) -> tuple[Array, Array]:
-        return radau.integrate(*self._algebra, np.ones((1, 1)), points, np.zeros(len(points)), 1, columns)[:2]
+        return self._algebra(points, np.zeros(len(points)), columns)
 
     def outputs(self, X: Array, U: Array, Z: Array, columns: int) -> tuple[Array, Array]:
         points, slopes = self._consistent(self._points(X, U, Z), columns)

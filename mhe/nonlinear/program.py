@@ -4,120 +4,208 @@ So an integrator evaluates the model without returning to Python, and needs no C
 """
 
 import math
-from typing import Any
+from typing import Annotated, Any, NamedTuple
 
+import numba
 import numpy as np
+from numpy.typing import NDArray
 
 from arrival_mhe.filters.compiled import Array, kernel
+from arrival_mhe.nonlinear.graph import Expression, Op, differentiable, operation_at
+from arrival_mhe.nonlinear.records import Indices
 from arrival_mhe.nonlinear.tracing import ca
 
-# Instructions (operation, target, a, b), their constants, the Jacobian's (row, column) pairs, and the
-# numbers of outputs and of registers. It is a plain tuple because numba takes those in quickest.
-Program = tuple[Any, Array, Any, int, int]
-
-_NAMES = (
-    "MUL ADD SUB DIV CONST INPUT OUTPUT NEG SQ TWICE INV SQRT EXP LOG POW CONSTPOW ASSIGN "
-    "SIN COS TAN ASIN ACOS ATAN ATAN2 SINH COSH TANH ASINH ACOSH ATANH ERF LOG1P EXPM1 HYPOT "
-    "FABS SIGN COPYSIGN FMIN FMAX FLOOR CEIL FMOD LT LE EQ NE NOT AND OR IF_ELSE_ZERO"
+# registers[target] = operation(registers[first], registers[second]). An INPUT's `second` is the variable, and an
+# OUTPUT's `target` is the output.
+_INSTRUCTION = np.dtype(
+    [("operation", "u4"), ("target", "u4"), ("first", "u4"), ("second", "u4"), ("constant", "f8")], align=True
 )
-(
-    MUL, ADD, SUB, DIV, CONST, INPUT, OUTPUT, NEG, SQ, TWICE, INV, SQRT, EXP, LOG, POW, CONSTPOW, ASSIGN,
-    SIN, COS, TAN, ASIN, ACOS, ATAN, ATAN2, SINH, COSH, TANH, ASINH, ACOSH, ATANH, ERF, LOG1P, EXPM1, HYPOT,
-    FABS, SIGN, COPYSIGN, FMIN, FMAX, FLOOR, CEIL, FMOD, LT, LE, EQ, NE, NOT, AND, OR, IF_ELSE_ZERO,
-) = range(50)  # fmt: skip
-_CODES = {getattr(ca, f"OP_{name}"): code for code, name in enumerate(_NAMES.split())}
+Instructions = Annotated[NDArray[Any], numba.from_dtype(_INSTRUCTION)[::1]]
 
 
-def compiled(expression: Any, variables: Any) -> Program:
-    """A program for the expression, followed by its Jacobian's nonzeros."""
-    jacobian = ca.jacobian(expression, variables)
+class Program(NamedTuple):
+    """Its outputs are `size` values, followed by the Jacobian's entries at (rows, columns)."""
+
+    instructions: Instructions
+    rows: Indices
+    columns: Indices
+    size: int
+    value_instructions: int  # so many of the first instructions give the values
+    registers: int
+
+
+def compiled(expression: Expression, variables: Expression, settings: Expression = None) -> Program:
+    """A program for the expression and its Jacobian. `settings` are further inputs, with no derivatives."""
+    inputs = variables if settings is None else ca.vertcat(variables, settings)
+    jacobian = ca.jacobian(differentiable(expression, inputs), variables)
     outputs = ca.densify(ca.vertcat(expression, *jacobian.nonzeros()))
-    graph = ca.Function("graph", [variables], [ca.cse(outputs)])
-    code, constants = np.zeros((graph.n_instructions(), 4), np.uint32), np.zeros(graph.n_instructions())
-    for k in range(len(code)):
-        operation = _CODES.get(graph.instruction_id(k))
-        if operation is None:
-            name = next(
-                name
-                for name in dir(ca)
-                if name.startswith("OP_") and getattr(ca, name) == graph.instruction_id(k)
-            )
-            raise ValueError(
-                f"the model uses CasADi's {name}, which is not supported; write it with elementary functions"
-            )
-        operands = graph.instruction_input(k) or [0]
-        code[k] = operation, graph.instruction_output(k)[-1], operands[0], operands[-1]
-        constants[k] = graph.instruction_constant(k) if operation == CONST else 0.0
-    pattern = np.array(jacobian.sparsity().get_triplet(), np.int64).T.copy()
-    return code, constants, pattern, expression.numel(), graph.sz_w() + 1
+    function = ca.Function("graph", [inputs], [ca.cse(outputs)])
+    size = expression.numel()
+    instructions = np.zeros(function.n_instructions(), _INSTRUCTION)
+    value_instructions = 0
+    for k in range(len(instructions)):
+        operation = operation_at(function, k)
+        target = function.instruction_output(k)[-1]
+        operands = function.instruction_input(k) or [0]
+        constant = function.instruction_constant(k) if operation == Op.CONST else 0.0
+        instructions[k] = operation, target, operands[0], operands[-1], constant
+        if operation == Op.OUTPUT and target < size:
+            value_instructions = k + 1
+    rows, columns = (np.array(part, np.int64) for part in jacobian.sparsity().get_triplet())
+    return Program(instructions, rows, columns, size, value_instructions, function.sz_w() + 1)
 
 
 @kernel
-def execute(code: Any, constants: Array, registers: Array, inputs: Array, outputs: Array) -> None:
-    for k in range(len(code)):
-        operation, target = code[k, 0], code[k, 1]
-        if operation == CONST:
-            registers[target] = constants[k]
-        elif operation == INPUT:
-            registers[target] = inputs[code[k, 3]]
-        elif operation == OUTPUT:
-            outputs[target] = registers[code[k, 2]]
+def execute(program: Program, registers: Array, inputs: Array, outputs: Array) -> None:
+    """In a derivative, zero times anything is zero: a branch that is not taken may be NaN, or infinitely steep."""
+    instructions = program.instructions
+    for k in range(len(instructions)):
+        instruction = instructions[k]
+        operation = instruction["operation"]
+        target = instruction["target"]
+        if operation == Op.CONST:
+            registers[target] = instruction["constant"]
+        elif operation == Op.INPUT:
+            registers[target] = inputs[instruction["second"]]
+        elif operation == Op.OUTPUT:
+            outputs[target] = registers[instruction["first"]]
         else:
-            a, b = registers[code[k, 2]], registers[code[k, 3]]
-            if operation <= DIV:
-                registers[target] = (
-                    a * b
-                    if operation == MUL
-                    else a + b
-                    if operation == ADD
-                    else a - b
-                    if operation == SUB
-                    else a / b
-                )
+            a = registers[instruction["first"]]
+            b = registers[instruction["second"]]
+            if operation == Op.MUL:  # the commonest operations are spared a call
+                result = a * b
+            elif operation == Op.ADD:
+                result = a + b
+            elif operation == Op.SUB:
+                result = a - b
             else:
-                registers[target] = _function(operation, a, b)
+                result = apply(operation, a, b)
+            if math.isnan(result) and k >= program.value_instructions and _has_zero_factor(operation, a, b):
+                result = 0.0
+            registers[target] = result
 
 
 @kernel
-def _function(operation: int, a: float, b: float) -> float:
-    # fmt: off
-    return (
-        -a if operation == NEG else a * a if operation == SQ else 2.0 * a if operation == TWICE else
-        1.0 / a if operation == INV else math.sqrt(a) if operation == SQRT else
-        math.exp(a) if operation == EXP else math.log(a) if operation == LOG else
-        math.pow(a, b) if operation <= CONSTPOW else a if operation == ASSIGN else
-        math.sin(a) if operation == SIN else math.cos(a) if operation == COS else
-        math.tan(a) if operation == TAN else math.asin(a) if operation == ASIN else
-        math.acos(a) if operation == ACOS else math.atan(a) if operation == ATAN else
-        math.atan2(a, b) if operation == ATAN2 else math.sinh(a) if operation == SINH else
-        math.cosh(a) if operation == COSH else math.tanh(a) if operation == TANH else
-        math.asinh(a) if operation == ASINH else math.acosh(a) if operation == ACOSH else
-        math.atanh(a) if operation == ATANH else math.erf(a) if operation == ERF else
-        math.log1p(a) if operation == LOG1P else math.expm1(a) if operation == EXPM1 else
-        math.hypot(a, b) if operation == HYPOT else abs(a) if operation == FABS else
-        np.sign(a) if operation == SIGN else math.copysign(a, b) if operation == COPYSIGN else
-        np.minimum(a, b) if operation == FMIN else np.maximum(a, b) if operation == FMAX else
-        np.floor(a) if operation == FLOOR else np.ceil(a) if operation == CEIL else
-        np.fmod(a, b) if operation == FMOD else 1.0 * (a < b) if operation == LT else
-        1.0 * (a <= b) if operation == LE else 1.0 * (a == b) if operation == EQ else
-        1.0 * (a != b) if operation == NE else 1.0 * (a == 0.0) if operation == NOT else
-        1.0 * (a != 0.0 and b != 0.0) if operation == AND else 1.0 * (a != 0.0 or b != 0.0) if operation == OR else
-        b if a != 0.0 else 0.0
-    )
-    # fmt: on
+def _has_zero_factor(operation: int, a: float, b: float) -> bool:
+    if operation == Op.MUL:
+        return a == 0.0 or b == 0.0
+    return operation == Op.DIV and a == 0.0
+
+
+@kernel
+def apply(operation: int, a: float, b: float) -> float:
+    """As NumPy's function of the same name. One of a single operand leaves b unused."""
+    result = math.nan
+    if operation == Op.MUL:
+        result = a * b
+    elif operation == Op.ADD:
+        result = a + b
+    elif operation == Op.SUB:
+        result = a - b
+    elif operation == Op.DIV:
+        result = a / b
+    elif operation == Op.NEG:
+        result = -a
+    elif operation == Op.SQ:
+        result = a * a
+    elif operation == Op.TWICE:
+        result = 2.0 * a
+    elif operation == Op.INV:
+        result = 1.0 / a
+    elif operation == Op.ASSIGN:
+        result = a
+    elif operation == Op.SQRT:
+        result = np.sqrt(a)
+    elif operation == Op.EXP:
+        result = np.exp(a)
+    elif operation == Op.LOG:
+        result = np.log(a)
+    elif operation == Op.SIN:
+        result = np.sin(a)
+    elif operation == Op.COS:
+        result = np.cos(a)
+    elif operation == Op.TAN:
+        result = np.tan(a)
+    elif operation == Op.ASIN:
+        result = np.arcsin(a)
+    elif operation == Op.ACOS:
+        result = np.arccos(a)
+    elif operation == Op.ATAN:
+        result = np.arctan(a)
+    elif operation == Op.SINH:
+        result = np.sinh(a)
+    elif operation == Op.COSH:
+        result = np.cosh(a)
+    elif operation == Op.TANH:
+        result = np.tanh(a)
+    elif operation == Op.ASINH:
+        result = np.arcsinh(a)
+    elif operation == Op.ACOSH:
+        result = np.arccosh(a)
+    elif operation == Op.ATANH:
+        result = np.arctanh(a)
+    elif operation == Op.ERF:
+        result = math.erf(a)
+    elif operation == Op.LOG1P:
+        result = np.log1p(a)
+    elif operation == Op.EXPM1:
+        result = np.expm1(a)
+    elif operation == Op.POW:
+        result = np.power(a, b)
+    elif operation == Op.CONSTPOW:
+        result = np.power(a, b)
+    elif operation == Op.ATAN2:
+        result = np.arctan2(a, b)
+    elif operation == Op.HYPOT:
+        result = np.hypot(a, b)
+    elif operation == Op.FABS:
+        result = abs(a)
+    elif operation == Op.SIGN:
+        result = np.sign(a) + 0.0  # NumPy's zero has no sign
+    elif operation == Op.COPYSIGN:
+        result = math.copysign(a, b)
+    elif operation == Op.FMIN:
+        result = b if b < a or math.isnan(a) else a
+    elif operation == Op.FMAX:
+        result = b if b > a or math.isnan(a) else a
+    elif operation == Op.FLOOR:
+        result = np.floor(a)
+    elif operation == Op.CEIL:
+        result = np.ceil(a)
+    elif operation == Op.FMOD:
+        result = np.fmod(a, b)
+    elif operation == Op.LT:
+        result = 1.0 * (a < b)
+    elif operation == Op.LE:
+        result = 1.0 * (a <= b)
+    elif operation == Op.EQ:
+        result = 1.0 * (a == b)
+    elif operation == Op.NE:
+        result = 1.0 * (a != b)
+    elif operation == Op.NOT:
+        result = 1.0 * (a == 0.0)
+    elif operation == Op.AND:
+        result = 1.0 * (a != 0.0 and b != 0.0)
+    elif operation == Op.OR:
+        result = 1.0 * (a != 0.0 or b != 0.0)
+    elif operation == Op.IF_ELSE_ZERO:
+        result = b if a != 0.0 else 0.0
+    return result
 
 
 @kernel
 def evaluate(program: Program, points: Array, columns: int) -> tuple[Array, Array]:
     """The values at each row of `points`, and the first columns of the Jacobians."""
-    code, constants, pattern, size, work = program
-    values, jacobians = np.empty((len(points), size)), np.zeros((len(points), size, columns))
-    registers, outputs = np.empty(work), np.empty(size + len(pattern))
+    size = program.size
+    values = np.empty((len(points), size))
+    jacobians = np.zeros((len(points), size, columns))
+    registers = np.empty(program.registers)
+    outputs = np.empty(size + len(program.rows))
     for k in range(len(points)):
-        execute(code, constants, registers, points[k], outputs)
+        execute(program, registers, points[k], outputs)
         for i in range(size):
             values[k, i] = outputs[i]
-        for entry in range(len(pattern)):
-            if pattern[entry, 1] < columns:
-                jacobians[k, pattern[entry, 0], pattern[entry, 1]] = outputs[size + entry]
+        for entry in range(len(program.rows)):
+            if program.columns[entry] < columns:
+                jacobians[k, program.rows[entry], program.columns[entry]] = outputs[size + entry]
     return values, jacobians

@@ -1,187 +1,316 @@
-"""Radau IIA collocation for dx/dt = f, 0 = g. Each interval's stage variables are eliminated by Newton's method.
+"""One step of Radau IIA collocation for dx/dt = f, 0 = g, by Newton's method.
 
 With stage values (X_i, Z_i) and D the inverse of Butcher's matrix, a step of length h solves
 
     Σ_j D[i, j] (X_j - x) = h f(X_i, Z_i)        0 = g(X_i, Z_i)
 
 and ends at the last stage. The same factors give its derivatives. With h = 0 it solves g for z alone.
+A point holds all of the program's inputs: the unknowns x and z, and those that are given.
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from arrival_mhe.filters.compiled import Array, kernel, vector_kernel
-from arrival_mhe.nonlinear.banded import factorise, narrow_order, solve
+from arrival_mhe.nonlinear.banded import factorise, narrow_order, solve, solve_vector
 from arrival_mhe.nonlinear.program import Program, execute
+from arrival_mhe.nonlinear.records import Flags, Indices, Matrix, Vector, new, numba_type
 from arrival_mhe.nonlinear.tracing import ca
 
-# Each equation's position, each variable's (or -1 if it is given), the half-bandwidth, and the number of x.
-Layout = tuple[Any, Any, int, int]
-MAX_STEPS = 1024
-_AGREEMENT = 1e-7  # between n and 2n steps; the error of the latter is some thirty times less
-_NEWTON_TOLERANCE, _NEWTON_LIMIT = 1e-8, 40
+NEWTON_TOLERANCE = 1e-8  # on the last update, as a share of each unknown; the error left is about its square
+_NEWTON_LIMIT = 40
+_MOST_CUTS = 4  # of one update
+_SMALL_CHANGE = 1e-3  # below it, a residual that grows is put down to rounding
+_PATIENCE = 3  # iterations, after which an update that does not shrink may be rounding
+_ROUNDING_OF_LARGEST = 1e-14  # elimination can leave this share of the largest unknown in any other
+TINY = 1e-290  # a scale that leaves room above underflow
+
+
+class System(NamedTuple):
+    """A program for (f, g), and where its equations and unknowns lie in Newton's banded matrix."""
+
+    program: Program
+    D: Matrix
+    states: int
+    unknowns: Indices  # the entries of a point that hold x, then z
+    is_unknown: Flags  # for each variable
+    equation_place: Indices
+    variable_place: Indices
+    half_bandwidth: int
+
+
+class Step:
+    """A step's stage values, and what Newton's method leaves behind for the derivatives."""
+
+    system: System
+    h: float
+    tolerance: float
+    start: Vector
+    V: Matrix  # a point for each stage
+    outputs: Matrix  # the program's at each stage
+    registers: Vector
+    M: Matrix
+    pivots: Indices
+    residual: Vector
+    update: Vector
+    noise: Vector  # for each unknown, a change too small to matter
+
+
+_STEP = numba_type(Step)
+
+
+def collocation_nodes(stages: int) -> Array:
+    return np.array(ca.collocation_points(stages, "radau"))
 
 
 def differentiation_matrix(stages: int) -> Array:
-    nodes, powers = np.array(ca.collocation_points(stages, "radau"))[:, None], np.arange(1, stages + 1)
+    nodes = collocation_nodes(stages)[:, None]
+    powers = np.arange(1, stages + 1)
     return np.ascontiguousarray((powers * nodes ** (powers - 1)) @ np.linalg.inv(nodes**powers))
 
 
-def layout_of(program: Program, states: int, variables: int) -> Layout:
-    """For a program that gives (f, g) from variables that begin with x and end with z."""
-    pattern, size = program[2], program[3]
-    unknown = np.full(variables, -1)
-    unknown[np.r_[:states, variables - size + states : variables]] = np.arange(size)
-    rows, columns = pattern[unknown[pattern[:, 1]] >= 0].T
+def system_of(program: Program, stages: int, states: int, unknowns: Indices, variables: int) -> System:
+    is_unknown = np.isin(np.arange(variables), unknowns)
+    number = np.zeros(variables, np.int64)
+    number[unknowns] = np.arange(len(unknowns))
+    inside = is_unknown[program.columns]
     own = np.arange(states)
-    equations, positions, width = narrow_order(np.append(rows, own), np.append(unknown[columns], own), size)
-    return (
-        equations.astype(np.int64),
-        np.where(unknown >= 0, positions[unknown], -1).astype(np.int64),
-        width,
-        states,
+    rows = np.append(program.rows[inside], own)
+    columns = np.append(number[program.columns[inside]], own)
+    order = narrow_order(rows, columns, program.size)
+    return System(
+        program=program,
+        D=differentiation_matrix(stages),
+        states=states,
+        unknowns=unknowns.astype(np.int64),
+        is_unknown=is_unknown,
+        equation_place=order.equations,
+        variable_place=order.unknowns[number],
+        half_bandwidth=order.half_bandwidth,
     )
 
 
 @kernel
-def integrate(
-    program: Program, layout: Layout, D: Array, points: Array, lengths: Array, steps: int, columns: int
-) -> tuple[Array, Array, int]:
-    """All the variables after each interval, their derivatives by the first `columns`, and the most steps taken.
-
-    The derivatives have a row for each x and z. With `steps` 0 their number is doubled until the result
-    settles. Where Newton's method fails it is doubled too, and at last the result is NaN.
-    """
-    size, stages, states = program[3], len(D), layout[3]
-    ends, slopes, most = np.empty_like(points), np.zeros((len(points), size, columns)), 1
-    work = (
-        np.empty((stages, points.shape[1])), np.empty((stages, size + len(program[2]))), np.empty(program[4]),
-        np.empty((size * stages, 3 * ((layout[2] + 1) * stages - 1) + 1)), np.empty(size * stages, np.int64),
-        np.empty((size * stages, 1)), np.empty(size * stages), np.empty((size * stages, columns)),
-    )  # fmt: skip
-    coarse = np.empty(states)
-    for k in range(len(points)):
-        count, end, S = max(steps, 1), ends[k], slopes[k]
-        coarse[:] = np.nan
-        while True:
-            for i in range(len(end)):
-                end[i] = points[k, i]
-            for i in range(states):
-                for j in range(columns):
-                    S[i, j] = i == j
-            done = True
-            for _ in range(count):
-                done = done and _newton(program, layout, D, end, lengths[k] / count, work)
-                if done and columns and (steps or count > 1):
-                    _carry(program, layout, D, lengths[k] / count, work, S)
-            if done and (steps or _agree(coarse, end, points[k])):
-                break
-            if count >= MAX_STEPS * max(steps, 1) or lengths[k] == 0.0:
-                end[:] = np.nan
-                break
-            for i in range(states):
-                coarse[i] = end[i] if done else np.nan
-            count *= 2
-        most = max(most, count)
-    return ends, slopes, most
+def new_step(system: System, inputs: int) -> Step:
+    program = system.program
+    stages = len(system.D)
+    rows = program.size * stages
+    half_bandwidth = (system.half_bandwidth + 1) * stages - 1
+    step: Step = new(_STEP)
+    step.system = system
+    step.h = 0.0
+    step.tolerance = NEWTON_TOLERANCE
+    step.start = np.empty(inputs)
+    step.V = np.empty((stages, inputs))
+    step.outputs = np.empty((stages, program.size + len(program.rows)))
+    step.registers = np.empty(program.registers)
+    step.M = np.empty((rows, 3 * half_bandwidth + 1))
+    step.pivots = np.empty(rows, np.int64)
+    step.residual = np.empty(rows)
+    step.update = np.zeros(rows)
+    step.noise = np.zeros(program.size)
+    return step
 
 
 @kernel
-def _agree(coarse: Array, fine: Array, start: Array) -> bool:
-    floor, agree = 0.0, True
-    for i in range(len(coarse)):
-        floor = max(floor, 1e-6 * (abs(fine[i]) + abs(start[i])))
-    for i in range(len(coarse)):
-        agree &= abs(coarse[i] - fine[i]) <= _AGREEMENT * (abs(fine[i]) + abs(start[i]) + floor)
-    return agree
+def copy(source: Array, target: Array) -> None:
+    """Much quicker to compile and to run than an assignment to a slice."""
+    for i in range(len(source)):
+        target[i] = source[i]
 
 
 @kernel
-def _newton(program: Program, layout: Layout, D: Array, v: Array, h: float, work: Any) -> bool:
-    """Take one step in place, halving a Newton update that makes the residual grow."""
-    V, _, _, M, pivots, residual, update, _ = work
-    unknowns, stages = layout[1], len(D)
-    for i in range(stages):
-        for j in range(len(v)):
-            V[i, j] = v[j]
-    last, change, cuts = np.inf, np.inf, 0
-    for _ in range(_NEWTON_LIMIT):
-        norm = _linearise(program, layout, D, v, h, work)
-        backs = last < np.inf and (not norm < np.inf or (norm > last and change > 1e-3 and cuts < 4))
-        if backs:
-            cuts += 1
-        elif not norm < np.inf:
+def begin(step: Step, point: Array, h: float) -> None:
+    """Pose the step from this point, which is also the guess for every stage."""
+    step.h = h
+    start = step.start
+    V = step.V
+    for j in range(len(point)):
+        start[j] = point[j]
+        for i in range(len(V)):
+            V[i, j] = start[j]
+
+
+@kernel
+def converge(step: Step) -> bool:
+    """Newton's method from the guess in V. An update that makes the residual grow is halved."""
+    last_norm = math.inf
+    change = math.inf
+    cuts = 0
+    for iteration in range(_NEWTON_LIMIT):
+        norm = _linearise(step)
+        failed = not norm < math.inf
+        if failed and iteration == 0:
             return False
-        else:
-            factorise(M, pivots)
-            solve(M, pivots, residual)
-            last, cuts = norm, 0
-        floor, change = 1e-300, 0.0
-        for j in range(len(v)):
-            floor = max(floor, 1e-6 * abs(V[-1, j]) if unknowns[j] >= 0 else 0.0)
-        for j in range(len(v)):
-            for i in range(stages if unknowns[j] >= 0 else 0):
-                row = unknowns[j] * stages + i
-                update[row] = 0.5 * update[row] if backs else residual[row, 0]
-                V[i, j] += update[row] if backs else -update[row]
-                share = abs(update[row]) / (abs(V[i, j]) + abs(v[j]) + floor)
-                if not math.isfinite(share):
-                    return False
-                change = max(change, share)
-        if change < _NEWTON_TOLERANCE and not backs:
-            for j in range(len(v)):
-                v[j] = V[-1, j]
+        if failed or (norm > last_norm and change > _SMALL_CHANGE and cuts < _MOST_CUTS):
+            cuts += 1
+            change = _take_back_half(step)
+            continue
+        factorise(step.M, step.pivots)
+        solve_vector(step.M, step.pivots, step.residual)
+        last_norm = norm
+        cuts = 0
+        if iteration >= _PATIENCE and _has_stalled(step):
             return True
+        copy(step.residual, step.update)
+        change = _move(step, -1.0)
+        if change < step.tolerance:
+            return True
+        if not change < math.inf:
+            return False
     return False
 
 
 @kernel
-def _linearise(program: Program, layout: Layout, D: Array, v: Array, h: float, work: Any) -> float:
+def _take_back_half(step: Step) -> float:
+    update = step.update
+    for row in range(len(update)):
+        update[row] *= 0.5
+    return _move(step, 1.0)
+
+
+@kernel
+def _move(step: Step, sign: float) -> float:
+    """V ← V + sign·update. Return the largest change of an unknown, as a share of its own size."""
+    unknowns = step.system.unknowns
+    place = step.system.variable_place
+    V = step.V
+    update = step.update
+    start = step.start
+    noise = step.noise
+    stages = len(V)
+    change = 0.0
+    for e in range(len(unknowns)):
+        j = unknowns[e]
+        floor = abs(start[j]) + noise[e] / step.tolerance + TINY
+        for i in range(stages):
+            shift = update[place[j] * stages + i]
+            V[i, j] += sign * shift
+            share = abs(shift) / (abs(V[i, j]) + floor)
+            if math.isnan(share):
+                return math.inf
+            change = max(change, share)
+    return change
+
+
+@kernel
+def _has_stalled(step: Step) -> bool:
+    """Whether all that is left of the next update, which is in `residual`, is rounding.
+
+    An unknown near zero may never settle on its own scale. Its update then neither shrinks nor grows.
+    """
+    unknowns = step.system.unknowns
+    place = step.system.variable_place
+    V = step.V
+    stages = len(V)
+    largest = 0.0
+    for j in unknowns:
+        largest = max(largest, abs(V[-1, j]))
+    for e in range(len(unknowns)):
+        j = unknowns[e]
+        size = abs(step.start[j])
+        coming = 0.0
+        last = 0.0
+        for i in range(stages):
+            size = max(size, abs(V[i, j]))
+            coming = max(coming, abs(step.residual[place[j] * stages + i]))
+            last = max(last, abs(step.update[place[j] * stages + i]))
+        settled = coming <= step.tolerance * size + step.noise[e]
+        steady = 0.7 * last <= coming <= 3.0 * last
+        is_rounding = coming <= NEWTON_TOLERANCE * size + _ROUNDING_OF_LARGEST * largest
+        if not (settled or (steady and is_rounding)):
+            return False
+    return True
+
+
+@kernel
+def _linearise(step: Step) -> float:
     """Fill the residual and its banded Jacobian. Return the residual's squared norm."""
-    code, constants, pattern, size, _ = program
-    equations, unknowns, _, states = layout
-    V, outputs, registers, M, _, residual, _, _ = work
-    stages, b, norm = len(D), M.shape[1] // 3, 0.0
+    system = step.system
+    program = system.program
+    D = system.D
+    V = step.V
+    M = step.M
+    outputs = step.outputs
+    start = step.start
+    residual = step.residual
+    registers = step.registers
+    stages = len(D)
+    diagonal = M.shape[1] // 3
+    norm = 0.0
     M.fill(0.0)
     for i in range(stages):
-        execute(code, constants, registers, V[i], outputs[i])
-        for e in range(size):
-            row, total = equations[e] * stages + i, -outputs[i, e] * (h if e < states else 1.0)
-            for j in range(stages if e < states else 0):
-                total += D[i, j] * (V[j, e] - v[e])
-                M[row, unknowns[e] * stages + j - row + b] += D[i, j]
-            residual[row, 0] = total
+        execute(program, registers, V[i], outputs[i])
+        for e in range(program.size):
+            row = system.equation_place[e] * stages + i
+            total = -outputs[i, e]
+            if e < system.states:
+                total *= step.h
+                for j in range(stages):
+                    total += D[i, j] * (V[j, e] - start[e])
+                    M[row, system.variable_place[e] * stages + j - row + diagonal] += D[i, j]
+            residual[row] = total
             norm += total * total
-        for entry in range(len(pattern)):
-            e, j = pattern[entry, 0], pattern[entry, 1]
-            if unknowns[j] >= 0:
-                slope = outputs[i, size + entry] * (h if e < states else 1.0)
-                M[equations[e] * stages + i, (unknowns[j] - equations[e]) * stages + b] -= slope
-                norm += 0.0 * slope  # NaN if the slope is not finite
+        for entry in range(len(program.rows)):
+            e = program.rows[entry]
+            j = program.columns[entry]
+            if system.is_unknown[j]:
+                slope = outputs[i, program.size + entry] * (step.h if e < system.states else 1.0)
+                row = system.equation_place[e] * stages + i
+                M[row, system.variable_place[j] * stages + i - row + diagonal] -= slope
+                if not math.isfinite(slope):
+                    return math.inf
     return norm
 
 
 @vector_kernel
-def _carry(program: Program, layout: Layout, D: Array, h: float, work: Any, S: Array) -> None:
-    """Carry the derivatives S through the step just solved."""
-    pattern, size = program[2], program[3]
-    equations, unknowns, _, states = layout
-    _, outputs, _, M, pivots, _, _, right = work
-    stages, columns = len(D), S.shape[1]
+def carry(step: Step, S: Array, right: Array) -> None:
+    """Carry S, the derivatives of the variables, through the step just solved. `right` is room to work in."""
+    system = step.system
+    program = system.program
+    outputs = step.outputs
+    stages = len(outputs)
+    columns = S.shape[1]
+    right = right[: len(step.M)]
     right.fill(0.0)
     for i in range(stages):
-        weight = D[i].sum()
-        for e in range(states):
+        weight = 0.0
+        for j in range(stages):
+            weight += system.D[i, j]
+        for e in range(system.states):
+            row = system.equation_place[e] * stages + i
             for c in range(columns):
-                right[equations[e] * stages + i, c] = weight * S[e, c]
-        for entry in range(len(pattern)):
-            e, j = pattern[entry, 0], pattern[entry, 1]
-            if unknowns[j] < 0 and j < columns:
-                right[equations[e] * stages + i, j] += outputs[i, size + entry] * (h if e < states else 1.0)
-    solve(M, pivots, right)
-    for e in range(size):
-        row = (unknowns[e if e < states else e - size] + 1) * stages - 1
+                right[row, c] = weight * S[e, c]
+        for entry in range(len(program.rows)):
+            e = program.rows[entry]
+            j = program.columns[entry]
+            if not system.is_unknown[j]:
+                slope = outputs[i, program.size + entry] * (step.h if e < system.states else 1.0)
+                row = system.equation_place[e] * stages + i
+                for c in range(columns):
+                    if S[j, c] != 0.0:  # a slope that nobody asked for may be infinite
+                        right[row, c] += slope * S[j, c]
+    if columns == 1:
+        solve_vector(step.M, step.pivots, right.reshape(len(right)))
+    else:
+        solve(step.M, step.pivots, right)
+    for j in system.unknowns:
+        row = (system.variable_place[j] + 1) * stages - 1
         for c in range(columns):
-            S[e, c] = right[row, c]
+            S[j, c] = right[row, c]
+
+
+@kernel
+def set_identity(S: Array) -> None:
+    S.fill(0.0)
+    for j in range(S.shape[1]):
+        S[j, j] = 1.0
+
+
+@kernel
+def store_unknown_rows(system: System, S: Array, target: Array) -> None:
+    for e in range(len(target)):
+        for c in range(S.shape[1]):
+            target[e, c] = S[system.unknowns[e], c]

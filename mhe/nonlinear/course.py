@@ -1,0 +1,255 @@
+"""The course of one interval so far, and a trial step from its end with an estimate of the error.
+
+A trial takes the step whole and in two halves. The halves are kept, and the difference bounds their error.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from arrival_mhe.filters.compiled import Array, kernel
+from arrival_mhe.nonlinear.path import fit, interpolate
+from arrival_mhe.nonlinear.program import execute
+from arrival_mhe.nonlinear.radau import (
+    TINY, Step, System, begin, carry, converge, copy, new_step, set_identity,
+)
+from arrival_mhe.nonlinear.ranges import Ranges, enclose, new_ranges
+from arrival_mhe.nonlinear.records import Matrix, Vector, new, numba_type
+
+_TOLERANCE = 1e-7  # between the whole step and its halves; with 3 stages their error is thirty times less
+_PROBE_TOLERANCE = 1e-5  # the same for derivatives
+# A state's scale is its size after the step, but no less than these shares:
+_OF_START = 1e-2  # of its size before, as it may pass through zero
+_OF_PEAK = 1e-12  # of the most that it has been, as it may decay for ever
+_OF_REACH = 1e-6  # of what a longer trial gave, while it rises from nothing: tᵖ looks alike at every length
+_PROBE_OF_PEAK = 1e-2
+_ROUNDING = 2.3e-16
+_NOISE_FACTOR = 4.0  # for the sums over stages and steps
+_PROBE_CUTOFF = 1e-12  # of the interval; a derivative that shorter steps would be needed for is singular
+_GOLDEN = 0.6180339887  # its multiples' fractions have no pattern that a model could share
+
+
+class Method(NamedTuple):
+    system: System
+    nodes: Vector
+    fitting: Matrix
+
+
+class Trial:
+    whole: Step
+    first: Step
+    second: Step
+    ranges: Ranges
+
+
+class Course:
+    length: float
+    time: float
+    point: Vector
+    peaks: Vector  # the most that each variable has been
+    reach: Vector  # the most that rejected trials have given for each state
+    S: Matrix  # the derivatives of the variables
+    S_whole: Matrix
+    right: Matrix
+    # The derivative in one direction stands for all in the error test. So the steps are the same whichever
+    # derivatives are asked for, and they are short enough also where the state is at rest.
+    probe: Matrix
+    probe_peaks: Vector
+    probe_whole: Matrix
+    probe_halves: Matrix
+    probe_right: Matrix
+    nodes: Vector
+    fitting: Matrix
+    coefficients: Matrix
+
+
+_TRIAL = numba_type(Trial)
+_COURSE = numba_type(Course)
+
+
+@kernel
+def new_trial(system: System, inputs: int) -> Trial:
+    trial: Trial = new(_TRIAL)
+    trial.whole = new_step(system, inputs)
+    trial.first = new_step(system, inputs)
+    trial.second = new_step(system, inputs)
+    trial.first.noise = trial.whole.noise
+    trial.second.noise = trial.whole.noise
+    trial.ranges = new_ranges(system.program, inputs)
+    return trial
+
+
+@kernel
+def new_course(method: Method, inputs: int, columns: int) -> Course:
+    variables = len(method.system.is_unknown)
+    stages = len(method.nodes)
+    course: Course = new(_COURSE)
+    course.point = np.zeros(inputs)
+    course.peaks = np.zeros(variables)
+    course.reach = np.zeros(method.system.states)
+    course.S = np.empty((variables, columns))
+    course.S_whole = np.empty((variables, columns))
+    course.right = np.empty((variables * stages, columns))
+    course.probe = np.empty((variables, 1))
+    course.probe_peaks = np.zeros(variables)
+    course.probe_whole = np.empty((variables, 1))
+    course.probe_halves = np.empty((variables, 1))
+    course.probe_right = np.empty((variables * stages, 1))
+    course.nodes = method.nodes
+    course.fitting = method.fitting
+    course.coefficients = np.empty((variables, stages))
+    return course
+
+
+@kernel
+def set_out(course: Course, start: Array, length: float) -> None:
+    course.length = length
+    course.time = 0.0
+    course.point.fill(0.0)
+    copy(start, course.point)
+    course.reach.fill(0.0)
+    set_identity(course.S)
+    smallest = 1.0
+    for value in start:
+        if value != 0.0:
+            smallest = min(smallest, max(abs(value), _ROUNDING))
+    for j in range(len(course.peaks)):
+        course.peaks[j] = abs(course.point[j])
+        course.probe[j, 0] = (course.peaks[j] or smallest) * (0.5 + (j * _GOLDEN) % 1.0)
+        course.probe_peaks[j] = course.probe[j, 0]
+
+
+@kernel
+def attempt(trial: Trial, course: Course, h: float) -> bool:
+    """Whether Newton's method solves the step and its halves. The whole step gives the guesses for those."""
+    whole = trial.whole
+    begin(whole, course.point, h)
+    if not converge(whole):
+        return False
+    fit(whole, course.fitting, course.coefficients)
+    begin(trial.first, course.point, 0.5 * h)
+    if not _converge_half(trial.first, whole, course, 0.0):
+        return False
+    begin(trial.second, trial.first.V[-1], 0.5 * h)
+    return _converge_half(trial.second, whole, course, 0.5)
+
+
+@kernel
+def _converge_half(half: Step, whole: Step, course: Course, offset: float) -> bool:
+    half.tolerance = whole.tolerance
+    for i in range(len(course.nodes)):
+        interpolate(whole, course.coefficients, offset + 0.5 * course.nodes[i], half.V[i])
+    if converge(half):
+        return True
+    begin(half, half.start, half.h)
+    return converge(half)
+
+
+@kernel
+def set_noise(trial: Trial, course: Course, h: float) -> None:
+    """How far rounding in f and g moves each unknown in a step. No tolerance can ask for less."""
+    system = trial.whole.system
+    program = system.program
+    ranges = trial.ranges
+    point = course.point
+    noise = trial.whole.noise
+    outputs = trial.first.outputs[0]
+    execute(program, trial.first.registers, point, outputs)
+    copy(point, ranges.input_low)
+    copy(point, ranges.input_high)
+    enclose(program, ranges, _ROUNDING)
+    for e in range(program.size):
+        noise[e] = ranges.high[e] - ranges.low[e]
+    damping = np.zeros(program.size)
+    for entry in range(len(program.rows)):
+        e = program.rows[entry]
+        j = program.columns[entry]
+        slope = abs(outputs[program.size + entry])
+        if system.is_unknown[j]:
+            noise[e] += _ROUNDING * slope * abs(point[j])
+            if system.variable_place[j] == system.equation_place[e]:
+                damping[e] = slope
+    by_place = np.zeros(program.size)
+    for e in range(program.size):
+        shift = noise[e] / (damping[e] + (1.0 / h if e < system.states else 0.0))
+        by_place[system.equation_place[e]] = _NOISE_FACTOR * shift if math.isfinite(shift) else 0.0
+    for e in range(program.size):
+        noise[e] = by_place[system.variable_place[system.unknowns[e]]]
+
+
+@kernel
+def error_of(trial: Trial, course: Course) -> float:
+    """The largest error of a state or a derivative, as a multiple of what is allowed."""
+    error = _state_error(trial, course)
+    if error > 1.0:
+        return error
+    probe_error = _probe_error(trial, course)
+    if trial.whole.h < _PROBE_CUTOFF * course.length:
+        return error
+    return max(error, probe_error)
+
+
+@kernel
+def _state_error(trial: Trial, course: Course) -> float:
+    whole = trial.whole.V[-1]
+    halves = trial.second.V[-1]
+    noise = trial.whole.noise
+    error = 0.0
+    for i in range(len(course.reach)):
+        scale = max(abs(halves[i]), _OF_START * abs(course.point[i]), _OF_PEAK * course.peaks[i], TINY)
+        if course.peaks[i] < _OF_REACH * course.reach[i]:
+            scale = max(scale, _OF_REACH * course.reach[i])
+        error = max(error, abs(whole[i] - halves[i]) / (_TOLERANCE * scale + noise[i]))
+        course.reach[i] = max(course.reach[i], min(abs(whole[i]), abs(halves[i])))
+    return error
+
+
+@kernel
+def _probe_error(trial: Trial, course: Course) -> float:
+    whole = course.probe_whole
+    halves = course.probe_halves
+    _copy_matrix(course.probe, whole)
+    _copy_matrix(course.probe, halves)
+    carry(trial.whole, whole, course.probe_right)
+    carry(trial.first, halves, course.probe_right)
+    carry(trial.second, halves, course.probe_right)
+    error = 0.0
+    for i in range(len(course.reach)):
+        scale = max(abs(halves[i, 0]), _PROBE_OF_PEAK * course.probe_peaks[i], TINY)
+        share = abs(whole[i, 0] - halves[i, 0]) / (_PROBE_TOLERANCE * scale)
+        if share > error:  # a NaN is for whoever asks for that derivative to find
+            error = share
+    return error
+
+
+@kernel
+def _copy_matrix(source: Array, target: Array) -> None:
+    for i in range(len(source)):
+        for c in range(source.shape[1]):
+            target[i, c] = source[i, c]
+
+
+@kernel
+def accept(trial: Trial, course: Course) -> None:
+    """Move to the end of the trial, after `error_of`."""
+    is_euler = len(course.nodes) == 1
+    S = course.S
+    if S.shape[1]:
+        if is_euler:
+            _copy_matrix(S, course.S_whole)
+            carry(trial.whole, course.S_whole, course.right)
+        carry(trial.first, S, course.right)
+        carry(trial.second, S, course.right)
+    _copy_matrix(course.probe_halves, course.probe)
+    point = course.point
+    copy(trial.second.V[-1], point)
+    if is_euler:  # the errors of its many steps would add up, so take out their leading term (Richardson)
+        for i in range(len(course.reach)):
+            point[i] += point[i] - trial.whole.V[-1, i]
+            for c in range(S.shape[1]):
+                S[i, c] += S[i, c] - course.S_whole[i, c]
+    course.time += trial.whole.h
+    for j in trial.whole.system.unknowns:
+        course.peaks[j] = max(course.peaks[j], abs(point[j]))
+        course.probe_peaks[j] = max(course.probe_peaks[j], abs(course.probe[j, 0]))
