@@ -8,9 +8,10 @@ import math
 
 import numpy as np
 
-from arrival_mhe.filters.compiled import Array, kernel
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.compiled import inlined, kernel
 from arrival_mhe.nonlinear.course import (
-    Course, Method, Trial, accept, attempt, error_of, new_course, new_trial, set_noise, set_out,
+    Course, Method, Trial, accept, attempt, error_of, new_course, new_trial, has_paid, set_out,
 )
 from arrival_mhe.nonlinear.events import (
     cross_all, is_near_a_root, is_sliding, keep_watching, roots_are_real, start_watching,
@@ -25,12 +26,14 @@ from arrival_mhe.nonlinear.watch import Watch, first_crossing, new_watch
 _MOST_TRIALS = 300_000  # in one interval
 _MOST_FAILURES = 2_000  # of Newton's method in one interval
 _SHORTEST = 1e-80  # of the interval
-_SAFETY = 0.85  # on the step that would just meet the tolerance
+_SAFETY = 0.9  # on the step that would just meet the tolerance
+_HOPE = 1.5
 _MOST_GROWTH = 8.0
 _MOST_SHRINKING = 1.0 / 16.0
 _AFTER_FAILURE = 0.25
 _CORNERED = 1e-10  # of the time gone; a step this short that still fails has met the end of a side
 _AT_AN_END = 1e-7  # a crossing within this share of a step's start or end is moved to along the polynomial
+_MOST_AIMS = 5  # steps that miss one crossing; after that it is nearer than rounding lets a step tell
 _NEWTON_NEAR_A_ROOT = 1e-14  # the slope is so steep there that a small update does not show a small error
 _OVERSHOOT = 1e-11  # of a state's peak; one that ends less far below zero has stopped at zero
 
@@ -49,8 +52,12 @@ def integrate(method: Method, points: Array, lengths: Array, columns: int) -> tu
     course = new_course(method, points.shape[1], columns)
     trial = new_trial(system, points.shape[1])
     for k in range(len(points)):
-        set_out(course, points[k], lengths[k])
-        arrived = _run(trial, course)
+        arrived = False
+        for may_excuse in (True, False):
+            set_out(course, points[k], lengths[k], may_excuse)
+            arrived = _run(trial, course)
+            if not arrived or has_paid(course):
+                break
         for i in range(system.states):
             ends[k, i] = course.point[i] if arrived else math.nan
         store_unknown_rows(system, course.S, slopes[k])
@@ -71,8 +78,12 @@ def integrate_switched(
     sliding = new_trial(switches.sliding, inputs)
     watch = new_watch(switches, new_step(system, inputs))
     for k in range(len(points)):
-        set_out(course, points[k], lengths[k])
-        arrived = start_watching(watch, course) and _run_switched(free, sliding, course, watch)
+        arrived = False
+        for may_excuse in (True, False):
+            set_out(course, points[k], lengths[k], may_excuse)
+            arrived = start_watching(watch, course) and _run_switched(free, sliding, course, watch)
+            if has_paid(course):
+                break
         for i in range(system.states):
             end = course.point[i]
             if points[k, i] >= 0.0 and -_OVERSHOOT * course.peaks[i] < end < 0.0:
@@ -82,16 +93,13 @@ def integrate_switched(
     return ends, slopes
 
 
-@kernel
+@inlined
 def _run(trial: Trial, course: Course) -> bool:
     h = course.length
     failures = 0
-    trial.whole.noise.fill(0.0)
-    for trials in range(_MOST_TRIALS):
+    for _ in range(_MOST_TRIALS):
         remaining = course.length - course.time
         h = min(h, remaining)
-        if trials:
-            set_noise(trial, course, h)
         if attempt(trial, course, h):
             error = error_of(trial, course)
             if error <= 1.0:
@@ -112,6 +120,7 @@ def _run_switched(free: Trial, sliding: Trial, course: Course, watch: Watch) -> 
     planned = course.length  # the step that the error allows
     to_crossing = math.inf
     failures = 0
+    aims = 0  # at the next crossing
     for _ in range(_MOST_TRIALS):
         remaining = course.length - course.time
         if remaining <= 0.0:
@@ -122,7 +131,6 @@ def _run_switched(free: Trial, sliding: Trial, course: Course, watch: Watch) -> 
         to_crossing = math.inf
         trial = sliding if is_sliding(watch, course.point) else free
         trial.whole.tolerance = _NEWTON_NEAR_A_ROOT if is_near_a_root(watch) else NEWTON_TOLERANCE
-        set_noise(trial, course, h)
         if not attempt(trial, course, h):
             failures += 1
             planned = _rounded(course, _AFTER_FAILURE * h)
@@ -131,21 +139,27 @@ def _run_switched(free: Trial, sliding: Trial, course: Course, watch: Watch) -> 
             continue
         error = error_of(trial, course)
         share = _crossing_share(trial, course, watch)
-        if _AT_AN_END < share < 1.0 - _AT_AN_END:
+        if _AT_AN_END < share < 1.0 - _AT_AN_END and (aims < _MOST_AIMS or error > 1.0):
             to_crossing = share * h * (1.0 + 0.5 * _AT_AN_END)
             if error > 1.0:  # a kink may be the only cause
                 planned *= 0.5
+            else:
+                aims += 1
             continue
         if error > 1.0:
             planned = _next_length(course, h, error)
             continue
-        if share > _AT_AN_END:
+        if share >= 0.5:
             accept(trial, course)
             if h == remaining:
                 course.time = course.length
             if h == planned:
                 planned = _next_length(course, h, error)
+                aims = 0
         if share <= 1.0:
+            aims = 0
+            if not has_paid(course):  # the crossing would be in the wrong place
+                break
             _move_to_crossing(trial, course, share)
             if not cross_all(watch, course):
                 break
@@ -192,6 +206,8 @@ def _next_length(course: Course, h: float, error: float) -> float:
     factor = _SAFETY * max(error, TINY) ** (-0.5 / len(course.nodes))
     if error <= 1.0:
         factor = max(factor, 1.0)
+    elif h == course.length:  # what a first trial gets wrong is often a transient, which will be excused
+        factor = min(_HOPE * factor, 0.5)
     return _rounded(course, h * min(max(factor, _MOST_SHRINKING), _MOST_GROWTH))
 
 

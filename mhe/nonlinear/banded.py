@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arrival_mhe.filters.compiled import Array, vector_kernel
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.compiled import vector_kernel
 from arrival_mhe.nonlinear.records import Indices
 
 

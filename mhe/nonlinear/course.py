@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arrival_mhe.filters.compiled import Array, kernel
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.compiled import inlined, kernel
+from arrival_mhe.nonlinear.ledger import Ledger, book, clear, excess, excess_after_fading, new_ledger
 from arrival_mhe.nonlinear.path import fit, interpolate
 from arrival_mhe.nonlinear.program import execute
 from arrival_mhe.nonlinear.radau import (
@@ -17,8 +19,8 @@ from arrival_mhe.nonlinear.radau import (
 from arrival_mhe.nonlinear.ranges import Ranges, enclose, new_ranges
 from arrival_mhe.nonlinear.records import Matrix, Vector, new, numba_type
 
-_TOLERANCE = 1e-7  # between the whole step and its halves; with 3 stages their error is thirty times less
-_PROBE_TOLERANCE = 1e-5  # the same for derivatives
+_TOLERANCE = 2e-7  # between the whole step and its halves; with 3 stages their error is thirty times less
+_PROBE_TOLERANCE = 1e-4  # the same for derivatives
 # A state's scale is its size after the step, but no less than these shares:
 _OF_START = 1e-2  # of its size before, as it may pass through zero
 _OF_PEAK = 1e-12  # of the most that it has been, as it may decay for ever
@@ -27,6 +29,7 @@ _PROBE_OF_PEAK = 1e-2
 _ROUNDING = 2.3e-16
 _NOISE_FACTOR = 4.0  # for the sums over stages and steps
 _PROBE_CUTOFF = 1e-12  # of the interval; a derivative that shorter steps would be needed for is singular
+_MANY = 1e6  # steps; a bound that keeps their count an integer
 _GOLDEN = 0.6180339887  # its multiples' fractions have no pattern that a model could share
 
 
@@ -59,6 +62,10 @@ class Course:
     probe_whole: Matrix
     probe_halves: Matrix
     probe_right: Matrix
+    state_errors: Ledger
+    probe_errors: Ledger
+    may_excuse: bool
+    is_noisy: bool  # Newton's method has failed, perhaps for rounding, which is then measured for each trial
     nodes: Vector
     fitting: Matrix
     coefficients: Matrix
@@ -96,6 +103,8 @@ def new_course(method: Method, inputs: int, columns: int) -> Course:
     course.probe_whole = np.empty((variables, 1))
     course.probe_halves = np.empty((variables, 1))
     course.probe_right = np.empty((variables * stages, 1))
+    course.state_errors = new_ledger(method.system.states, variables, stages)
+    course.probe_errors = new_ledger(method.system.states, variables, stages)
     course.nodes = method.nodes
     course.fitting = method.fitting
     course.coefficients = np.empty((variables, stages))
@@ -103,7 +112,11 @@ def new_course(method: Method, inputs: int, columns: int) -> Course:
 
 
 @kernel
-def set_out(course: Course, start: Array, length: float) -> None:
+def set_out(course: Course, start: Array, length: float, may_excuse: bool) -> None:
+    course.may_excuse = may_excuse
+    course.is_noisy = False
+    clear(course.state_errors)
+    clear(course.probe_errors)
     course.length = length
     course.time = 0.0
     course.point.fill(0.0)
@@ -124,26 +137,30 @@ def set_out(course: Course, start: Array, length: float) -> None:
 def attempt(trial: Trial, course: Course, h: float) -> bool:
     """Whether Newton's method solves the step and its halves. The whole step gives the guesses for those."""
     whole = trial.whole
+    if course.is_noisy:
+        set_noise(trial, course, h)
+    else:
+        whole.noise.fill(0.0)
     begin(whole, course.point, h)
     if not converge(whole):
+        course.is_noisy = True
         return False
     fit(whole, course.fitting, course.coefficients)
-    begin(trial.first, course.point, 0.5 * h)
-    if not _converge_half(trial.first, whole, course, 0.0):
-        return False
-    begin(trial.second, trial.first.V[-1], 0.5 * h)
-    return _converge_half(trial.second, whole, course, 0.5)
-
-
-@kernel
-def _converge_half(half: Step, whole: Step, course: Course, offset: float) -> bool:
-    half.tolerance = whole.tolerance
-    for i in range(len(course.nodes)):
-        interpolate(whole, course.coefficients, offset + 0.5 * course.nodes[i], half.V[i])
-    if converge(half):
-        return True
-    begin(half, half.start, half.h)
-    return converge(half)
+    start = course.point
+    offset = 0.0
+    for half in (trial.first, trial.second):
+        half.tolerance = whole.tolerance
+        begin(half, start, 0.5 * h)
+        for i in range(len(course.nodes)):
+            interpolate(whole, course.coefficients, offset + 0.5 * course.nodes[i], half.V[i])
+        if not converge(half):
+            begin(half, start, 0.5 * h)  # the polynomial can leave the model's domain
+            if not converge(half):
+                course.is_noisy = True
+                return False
+        start = half.V[-1]
+        offset = 0.5
+    return True
 
 
 @kernel
@@ -181,46 +198,64 @@ def set_noise(trial: Trial, course: Course, h: float) -> None:
 @kernel
 def error_of(trial: Trial, course: Course) -> float:
     """The largest error of a state or a derivative, as a multiple of what is allowed."""
-    error = _state_error(trial, course)
+    h = trial.whole.h
+    steps_left = 0
+    if course.may_excuse:
+        steps_left = int(min((course.length - course.time) / h - 0.5, _MANY))
+    _compare_states(trial, course)
+    error = excess_after_fading(course.state_errors, trial.whole, steps_left)
+    if error > 1.0 and not course.is_noisy:
+        set_noise(trial, course, h)
+        _compare_states(trial, course)
+        error = min(error, excess(course.state_errors, course.state_errors.error, np.int64(0)))
     if error > 1.0:
+        for i in range(len(course.reach)):
+            course.reach[i] = max(course.reach[i], min(abs(trial.whole.V[-1, i]), abs(trial.second.V[-1, i])))
         return error
-    probe_error = _probe_error(trial, course)
-    if trial.whole.h < _PROBE_CUTOFF * course.length:
+    _compare_probes(trial, course)
+    if h < _PROBE_CUTOFF * course.length:
+        course.probe_errors.is_excused = False
         return error
-    return max(error, probe_error)
+    return max(error, excess_after_fading(course.probe_errors, trial.whole, steps_left))
 
 
 @kernel
-def _state_error(trial: Trial, course: Course) -> float:
+def _compare_states(trial: Trial, course: Course) -> None:
     whole = trial.whole.V[-1]
     halves = trial.second.V[-1]
     noise = trial.whole.noise
-    error = 0.0
+    ledger = course.state_errors
     for i in range(len(course.reach)):
-        scale = max(abs(halves[i]), _OF_START * abs(course.point[i]), _OF_PEAK * course.peaks[i], TINY)
+        before = abs(course.point[i])
+        scale = max(abs(halves[i]), _OF_START * before, _OF_PEAK * course.peaks[i], TINY)
         if course.peaks[i] < _OF_REACH * course.reach[i]:
             scale = max(scale, _OF_REACH * course.reach[i])
-        error = max(error, abs(whole[i] - halves[i]) / (_TOLERANCE * scale + noise[i]))
-        course.reach[i] = max(course.reach[i], min(abs(whole[i]), abs(halves[i])))
-    return error
+        ledger.error[i, 0] = whole[i] - halves[i]
+        ledger.allowed[i] = _TOLERANCE * scale + noise[i]
+        ledger.decay[i] = scale / max(scale, before)
 
 
-@kernel
-def _probe_error(trial: Trial, course: Course) -> float:
+@inlined
+def _compare_probes(trial: Trial, course: Course) -> None:
     whole = course.probe_whole
     halves = course.probe_halves
+    ledger = course.probe_errors
     _copy_matrix(course.probe, whole)
     _copy_matrix(course.probe, halves)
     carry(trial.whole, whole, course.probe_right)
     carry(trial.first, halves, course.probe_right)
     carry(trial.second, halves, course.probe_right)
-    error = 0.0
     for i in range(len(course.reach)):
-        scale = max(abs(halves[i, 0]), _PROBE_OF_PEAK * course.probe_peaks[i], TINY)
-        share = abs(whole[i, 0] - halves[i, 0]) / (_PROBE_TOLERANCE * scale)
-        if share > error:  # a NaN is for whoever asks for that derivative to find
-            error = share
-    return error
+        ledger.error[i, 0] = whole[i, 0] - halves[i, 0]
+        ledger.allowed[i] = _PROBE_TOLERANCE * max(abs(halves[i, 0]), _PROBE_OF_PEAK * course.probe_peaks[i], TINY)
+
+
+@kernel
+def has_paid(course: Course) -> bool:
+    """Whether the errors that were excused have faded."""
+    states = course.state_errors
+    probe = course.probe_errors
+    return max(excess(states, states.debt, np.int64(0)), excess(probe, probe.debt, np.int64(0))) <= 1.0
 
 
 @kernel
@@ -242,6 +277,8 @@ def accept(trial: Trial, course: Course) -> None:
         carry(trial.first, S, course.right)
         carry(trial.second, S, course.right)
     _copy_matrix(course.probe_halves, course.probe)
+    book(course.state_errors, trial.whole)
+    book(course.probe_errors, trial.whole)
     point = course.point
     copy(trial.second.V[-1], point)
     if is_euler:  # the errors of its many steps would add up, so take out their leading term (Richardson)

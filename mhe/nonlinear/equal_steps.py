@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from arrival_mhe.filters.compiled import Array, kernel
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.compiled import kernel
 from arrival_mhe.nonlinear.radau import (
     System, begin, carry, converge, copy, new_step, set_identity, store_unknown_rows,
 )

@@ -9,7 +9,8 @@ import math
 
 import numpy as np
 
-from arrival_mhe.filters.compiled import Array, kernel
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.compiled import inlined, kernel
 from arrival_mhe.nonlinear.course import Course
 from arrival_mhe.nonlinear.program import execute
 from arrival_mhe.nonlinear.radau import Step, begin, carry, converge, copy
@@ -115,7 +116,7 @@ def start_watching(watch: Watch, course: Course) -> bool:
     return True
 
 
-@kernel
+@inlined
 def _leave_tie(watch: Watch, course: Course, j: int) -> bool:
     """A state that starts on a switch slides if both sides push towards it."""
     side = watch.switches.places.side + j
@@ -180,7 +181,7 @@ def roots_are_real(watch: Watch, course: Course) -> bool:
     return same
 
 
-@kernel
+@inlined
 def cross_all(watch: Watch, course: Course) -> bool:
     """Change every switch whose guard has left its side. Return whether the model can go on."""
     point = course.point
@@ -237,7 +238,7 @@ def _cross(watch: Watch, course: Course, j: int, direction: float) -> bool:
     return True
 
 
-@kernel
+@inlined
 def _settle_just_before(watch: Watch, course: Course, crossed: Array, j: int) -> bool:
     """For a side that has no value past its switch: go back along the guard's gradient to the nearest that has."""
     guards = watch.switches.guards
@@ -261,7 +262,7 @@ def _is_far(watch: Watch, j: int) -> bool:
     return bool(distance > _NEAR * watch.scales[j] + _LEAST_WIDTH and not watch.switches.can_slide[j])
 
 
-@kernel
+@inlined
 def _advances(watch: Watch, course: Course, j: int) -> Array:
     """How much sooner guard j crosses for each column of S."""
     S = course.S

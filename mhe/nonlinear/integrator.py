@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from arrival_mhe.filters.compiled import Array
+from arrival_mhe.base.arrays import Array
 from arrival_mhe.nonlinear import adaptive, equal_steps
 from arrival_mhe.nonlinear.radau import System
 from arrival_mhe.nonlinear.switches import Dynamics, plain_system, switched_system

@@ -10,7 +10,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from arrival_mhe.filters.compiled import Array, kernel
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.compiled import kernel
 from arrival_mhe.nonlinear.graph import Expression, Op, differentiable, operation_at
 from arrival_mhe.nonlinear.records import Indices
 from arrival_mhe.nonlinear.tracing import ca

@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arrival_mhe.filters.compiled import Array, kernel, vector_kernel
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.compiled import kernel, vector_kernel
 from arrival_mhe.nonlinear.banded import factorise, narrow_order, solve, solve_vector
 from arrival_mhe.nonlinear.program import Program, execute
 from arrival_mhe.nonlinear.records import Flags, Indices, Matrix, Vector, new, numba_type

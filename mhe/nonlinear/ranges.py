@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from arrival_mhe.filters.compiled import kernel
+from arrival_mhe.base.compiled import kernel
 from arrival_mhe.nonlinear.graph import Op
 from arrival_mhe.nonlinear.program import Program, apply
 from arrival_mhe.nonlinear.records import Vector, new, numba_type
@@ -25,6 +25,8 @@ class Ranges:
 
 
 _RANGES = numba_type(Ranges)
+_JUMPS = (Op.SIGN, Op.COPYSIGN, Op.FLOOR, Op.CEIL, Op.FMOD, Op.LT, Op.LE, Op.EQ, Op.NE, Op.NOT, Op.AND, Op.OR)
+_EXACT = (Op.NEG, Op.TWICE, Op.ASSIGN, Op.FABS, Op.FMIN, Op.FMAX, Op.IF_ELSE_ZERO)
 Range = tuple[float, float]
 
 
@@ -60,12 +62,30 @@ def enclose(program: Program, ranges: Ranges, rounding: float) -> None:
             ranges.low[target] = lows[first]
             ranges.high[target] = highs[first]
         else:
-            low, high = _range(operation, (lows[first], highs[first]), (lows[second], highs[second]))
-            if rounding and operation < Op.FABS:  # the operations from FABS on are exact
-                low -= rounding * abs(low)
-                high += rounding * abs(high)
-            lows[target] = low
-            highs[target] = high
+            a = lows[first], highs[first]
+            b = lows[second], highs[second]
+            if rounding:
+                lows[target], highs[target] = _rounded_range(operation, a, b, rounding)
+            else:
+                lows[target], highs[target] = _range(operation, a, b)
+
+
+@kernel
+def _rounded_range(operation: int, a: Range, b: Range, rounding: float) -> Range:
+    """A jump that rounding could tip either way is not counted, or it would excuse any error."""
+    if operation in _JUMPS:
+        value = apply(operation, _middle(a), _middle(b))
+        return value, value
+    low, high = _range(operation, a, b)
+    if operation in _EXACT or not math.isfinite(high - low):
+        return low, high
+    return low - rounding * abs(low), high + rounding * abs(high)
+
+
+@kernel
+def _middle(a: Range) -> float:
+    low, high = a
+    return 0.5 * (low + high)
 
 
 @kernel

@@ -12,7 +12,7 @@ from numba.experimental import structref
 from numba.extending import overload
 from numpy.typing import NDArray
 
-from arrival_mhe.filters.compiled import Array
+from arrival_mhe.base.arrays import Array
 
 Vector = Annotated[Array, numba.float64[::1]]
 Matrix = Annotated[Array, numba.float64[:, ::1]]

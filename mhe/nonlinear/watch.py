@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from arrival_mhe.filters.compiled import Array, kernel
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.compiled import kernel
 from arrival_mhe.nonlinear.path import curvature_bound, interpolate
 from arrival_mhe.nonlinear.program import execute
 from arrival_mhe.nonlinear.radau import Step, copy, new_step
