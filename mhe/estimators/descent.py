@@ -21,6 +21,7 @@ from arrival_mhe.qp import Solution, SolverError, StagedQP
 Linearise = Callable[[Array], StagedQP | None]
 Solve = Callable[[StagedQP, Solution | None, int], tuple[StagedQP, Solution]]
 _SHORTEST = 1e-6  # share of a step
+_OF_A_SPREAD = 1e-8  # the least size that a state counts as having
 _RESOLVED = 1e-3  # standard deviations; rounding can hide the merit's fall along a shorter step
 
 
@@ -151,11 +152,16 @@ def _lift(
 @kernel
 def _merit(fields: Any, softness: Array, point: Array, prices: Array) -> tuple[float, float, float]:
     """The merit at a point where the QP is exact, its rounding, and the transitions' largest relative miss."""
-    mean, _, A, G, _, b, C, _, y, E, lower, upper, _ = fields
+    mean, root, A, G, Q_root, b, C, _, y, E, lower, upper, _ = fields
     (T, ny), (nx, nw) = y.shape, G.shape[1:]
     n, merit, size, defect, floor = nx + nw + ny, 0.0, 0.0, 0.0, 1e-300
     for i in range(nx):
         floor = max(floor, 1e-4 * abs(point[0, i]), 1e-4 * abs(point[-1, i]))
+    # Where all states are zero, as in an empty tank, only the spreads tell a miss from rounding.
+    for spread in root.flat:
+        floor = max(floor, _OF_A_SPREAD * abs(spread))
+    for spread in Q_root.flat:
+        floor = max(floor, _OF_A_SPREAD * abs(spread))
     for k in range(T):
         z = point[k]
         for j in range(n):

@@ -34,7 +34,6 @@ _AFTER_FAILURE = 0.25
 _CORNERED = 1e-10  # of the time gone; a step this short that still fails has met the end of a side
 _AT_AN_END = 1e-7  # a crossing within this share of a step's start or end is moved to along the polynomial
 _MOST_AIMS = 5  # steps that miss one crossing; after that it is nearer than rounding lets a step tell
-_NEWTON_NEAR_A_ROOT = 1e-14  # the slope is so steep there that a small update does not show a small error
 _OVERSHOOT = 1e-11  # of a state's peak; one that ends less far below zero has stopped at zero
 
 
@@ -95,6 +94,7 @@ def integrate_switched(
 
 @inlined
 def _run(trial: Trial, course: Course) -> bool:
+    trial.is_rejected = False
     h = course.length
     failures = 0
     for _ in range(_MOST_TRIALS):
@@ -106,6 +106,7 @@ def _run(trial: Trial, course: Course) -> bool:
                 accept(trial, course)
                 if h == remaining:
                     return True
+            trial.is_rejected = error > 1.0
             h = _next_length(course, h, error)
         else:
             failures += 1
@@ -117,6 +118,8 @@ def _run(trial: Trial, course: Course) -> bool:
 
 @kernel
 def _run_switched(free: Trial, sliding: Trial, course: Course, watch: Watch) -> bool:
+    free.is_rejected = False
+    sliding.is_rejected = False
     planned = course.length  # the step that the error allows
     to_crossing = math.inf
     failures = 0
@@ -130,7 +133,7 @@ def _run_switched(free: Trial, sliding: Trial, course: Course, watch: Watch) -> 
         h = min(planned, to_crossing, remaining)
         to_crossing = math.inf
         trial = sliding if is_sliding(watch, course.point) else free
-        trial.whole.tolerance = _NEWTON_NEAR_A_ROOT if is_near_a_root(watch) else NEWTON_TOLERANCE
+        trial.is_near_a_root = is_near_a_root(watch)
         if not attempt(trial, course, h):
             failures += 1
             planned = _rounded(course, _AFTER_FAILURE * h)
@@ -147,6 +150,7 @@ def _run_switched(free: Trial, sliding: Trial, course: Course, watch: Watch) -> 
                 aims += 1
             continue
         if error > 1.0:
+            trial.is_rejected = True
             planned = _next_length(course, h, error)
             continue
         if share >= 0.5:

@@ -14,7 +14,7 @@ from arrival_mhe.nonlinear.ledger import Ledger, book, clear, excess, excess_aft
 from arrival_mhe.nonlinear.path import fit, interpolate
 from arrival_mhe.nonlinear.program import execute
 from arrival_mhe.nonlinear.radau import (
-    TINY, Step, System, begin, carry, converge, copy, new_step, set_identity,
+    NEWTON_TOLERANCE, TINY, Step, System, begin, carry, converge, copy, new_step, set_identity,
 )
 from arrival_mhe.nonlinear.ranges import Ranges, enclose, new_ranges
 from arrival_mhe.nonlinear.records import Matrix, Vector, new, numba_type
@@ -30,6 +30,12 @@ _ROUNDING = 2.3e-16
 _NOISE_FACTOR = 4.0  # for the sums over stages and steps
 _PROBE_CUTOFF = 1e-12  # of the interval; a derivative that shorter steps would be needed for is singular
 _MANY = 1e6  # steps; a bound that keeps their count an integer
+_FEW_STEPS = 32
+_MOST_STRICTNESS = 0.02
+_SUSPICIOUS_REJECTIONS = 4
+_NEWTON_OF_TRAVEL = 1e-4  # after such an update, the error left is about its square
+_WHOLE_STEP_LATITUDE = 10.0  # the whole step only serves to estimate the error
+_NEWTON_NEAR_A_ROOT = 1e-14  # the slope is so steep there that a small update does not show a small error
 _GOLDEN = 0.6180339887  # its multiples' fractions have no pattern that a model could share
 
 
@@ -43,7 +49,10 @@ class Trial:
     whole: Step
     first: Step
     second: Step
+    is_rejected: bool  # and solved, so that its first half can serve as the next trial's whole step
+    is_near_a_root: bool
     ranges: Ranges
+    outputs: Vector
 
 
 class Course:
@@ -65,7 +74,9 @@ class Course:
     state_errors: Ledger
     probe_errors: Ledger
     may_excuse: bool
-    is_noisy: bool  # Newton's method has failed, perhaps for rounding, which is then measured for each trial
+    is_noisy: bool  # trials have failed, perhaps for rounding, which is then measured for each
+    rejections: int
+    steps: int
     nodes: Vector
     fitting: Matrix
     coefficients: Matrix
@@ -84,6 +95,9 @@ def new_trial(system: System, inputs: int) -> Trial:
     trial.first.noise = trial.whole.noise
     trial.second.noise = trial.whole.noise
     trial.ranges = new_ranges(system.program, inputs)
+    trial.outputs = np.empty(trial.whole.outputs.shape[1])
+    trial.is_rejected = False
+    trial.is_near_a_root = False
     return trial
 
 
@@ -115,6 +129,8 @@ def new_course(method: Method, inputs: int, columns: int) -> Course:
 def set_out(course: Course, start: Array, length: float, may_excuse: bool) -> None:
     course.may_excuse = may_excuse
     course.is_noisy = False
+    course.rejections = 0
+    course.steps = 0
     clear(course.state_errors)
     clear(course.probe_errors)
     course.length = length
@@ -136,20 +152,29 @@ def set_out(course: Course, start: Array, length: float, may_excuse: bool) -> No
 @kernel
 def attempt(trial: Trial, course: Course, h: float) -> bool:
     """Whether Newton's method solves the step and its halves. The whole step gives the guesses for those."""
+    is_solved = trial.is_rejected and trial.first.h == h
+    trial.is_rejected = False
+    if is_solved:
+        trial.whole, trial.first = trial.first, trial.whole
     whole = trial.whole
+    whole.tolerance = _NEWTON_NEAR_A_ROOT if trial.is_near_a_root else NEWTON_TOLERANCE
+    travel = 0.0 if trial.is_near_a_root else _NEWTON_OF_TRAVEL * _strictness(course)
+    whole.travel_tolerance = _WHOLE_STEP_LATITUDE * travel
     if course.is_noisy:
         set_noise(trial, course, h)
     else:
         whole.noise.fill(0.0)
-    begin(whole, course.point, h)
-    if not converge(whole):
-        course.is_noisy = True
-        return False
+    if not is_solved:
+        begin(whole, course.point, h)
+        if not converge(whole):
+            course.is_noisy = True
+            return False
     fit(whole, course.fitting, course.coefficients)
     start = course.point
     offset = 0.0
     for half in (trial.first, trial.second):
         half.tolerance = whole.tolerance
+        half.travel_tolerance = travel
         begin(half, start, 0.5 * h)
         for i in range(len(course.nodes)):
             interpolate(whole, course.coefficients, offset + 0.5 * course.nodes[i], half.V[i])
@@ -164,6 +189,14 @@ def attempt(trial: Trial, course: Course, h: float) -> bool:
 
 
 @kernel
+def _strictness(course: Course) -> float:
+    """A factor on the tolerances. Errors add up over many steps, and a derivative's can be much amplified."""
+    if len(course.nodes) < 3:  # at a low order that would take too long
+        return 1.0
+    return max(1.0 / (1.0 + (course.steps / _FEW_STEPS) ** 2), _MOST_STRICTNESS)
+
+
+@kernel
 def set_noise(trial: Trial, course: Course, h: float) -> None:
     """How far rounding in f and g moves each unknown in a step. No tolerance can ask for less."""
     system = trial.whole.system
@@ -171,7 +204,7 @@ def set_noise(trial: Trial, course: Course, h: float) -> None:
     ranges = trial.ranges
     point = course.point
     noise = trial.whole.noise
-    outputs = trial.first.outputs[0]
+    outputs = trial.outputs
     execute(program, trial.first.registers, point, outputs)
     copy(point, ranges.input_low)
     copy(point, ranges.input_high)
@@ -204,11 +237,9 @@ def error_of(trial: Trial, course: Course) -> float:
         steps_left = int(min((course.length - course.time) / h - 0.5, _MANY))
     _compare_states(trial, course)
     error = excess_after_fading(course.state_errors, trial.whole, steps_left)
-    if error > 1.0 and not course.is_noisy:
-        set_noise(trial, course, h)
-        _compare_states(trial, course)
-        error = min(error, excess(course.state_errors, course.state_errors.error, np.int64(0)))
     if error > 1.0:
+        course.rejections += 1
+        course.is_noisy |= course.rejections >= _SUSPICIOUS_REJECTIONS
         for i in range(len(course.reach)):
             course.reach[i] = max(course.reach[i], min(abs(trial.whole.V[-1, i]), abs(trial.second.V[-1, i])))
         return error
@@ -225,13 +256,14 @@ def _compare_states(trial: Trial, course: Course) -> None:
     halves = trial.second.V[-1]
     noise = trial.whole.noise
     ledger = course.state_errors
+    tolerance = _TOLERANCE * _strictness(course)
     for i in range(len(course.reach)):
         before = abs(course.point[i])
         scale = max(abs(halves[i]), _OF_START * before, _OF_PEAK * course.peaks[i], TINY)
         if course.peaks[i] < _OF_REACH * course.reach[i]:
             scale = max(scale, _OF_REACH * course.reach[i])
         ledger.error[i, 0] = whole[i] - halves[i]
-        ledger.allowed[i] = _TOLERANCE * scale + noise[i]
+        ledger.allowed[i] = tolerance * scale + noise[i]
         ledger.decay[i] = scale / max(scale, before)
 
 
@@ -287,6 +319,7 @@ def accept(trial: Trial, course: Course) -> None:
             for c in range(S.shape[1]):
                 S[i, c] += S[i, c] - course.S_whole[i, c]
     course.time += trial.whole.h
+    course.steps += 1
     for j in trial.whole.system.unknowns:
         course.peaks[j] = max(course.peaks[j], abs(point[j]))
         course.probe_peaks[j] = max(course.probe_peaks[j], abs(course.probe[j, 0]))

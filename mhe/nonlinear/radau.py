@@ -47,7 +47,9 @@ class Step:
 
     system: System
     h: float
+    # Newton's method stops at an update that is within these shares of each unknown, and of how far it moves.
     tolerance: float
+    travel_tolerance: float
     start: Vector
     V: Matrix  # a point for each stage
     outputs: Matrix  # the program's at each stage
@@ -103,12 +105,13 @@ def new_step(system: System, inputs: int) -> Step:
     step.system = system
     step.h = 0.0
     step.tolerance = NEWTON_TOLERANCE
+    step.travel_tolerance = 0.0
     step.start = np.empty(inputs)
     step.V = np.empty((stages, inputs))
     step.outputs = np.empty((stages, program.size + len(program.rows)))
     step.registers = np.empty(program.registers)
     step.M = np.empty((rows, 3 * half_bandwidth + 1))
-    step.pivots = np.empty(rows, np.int64)
+    step.pivots = np.zeros(rows, np.int64)
     step.residual = np.empty(rows)
     step.update = np.zeros(rows)
     step.noise = np.zeros(program.size)
@@ -139,13 +142,14 @@ def converge(step: Step) -> bool:
     """Newton's method from the guess in V. An update that makes the residual grow is halved."""
     last_norm = math.inf
     change = math.inf
+    small_change = NEWTON_TOLERANCE if step.travel_tolerance else _SMALL_CHANGE
     cuts = 0
     for iteration in range(_NEWTON_LIMIT):
         norm = _linearise(step)
         failed = not norm < math.inf
         if failed and iteration == 0:
             return False
-        if failed or (norm > last_norm and change > _SMALL_CHANGE and cuts < _MOST_CUTS):
+        if failed or (norm > last_norm and change > small_change and cuts < _MOST_CUTS):
             cuts += 1
             change = _take_back_half(step)
             continue
@@ -182,6 +186,7 @@ def _move(step: Step, sign: float) -> float:
     start = step.start
     noise = step.noise
     stages = len(V)
+    travel_weight = step.travel_tolerance / step.tolerance
     change = 0.0
     for e in range(len(unknowns)):
         j = unknowns[e]
@@ -189,7 +194,7 @@ def _move(step: Step, sign: float) -> float:
         for i in range(stages):
             shift = update[place[j] * stages + i]
             V[i, j] += sign * shift
-            share = abs(shift) / (abs(V[i, j]) + floor)
+            share = abs(shift) / (abs(V[i, j]) + floor + travel_weight * abs(V[i, j] - start[j]))
             if math.isnan(share):
                 return math.inf
             change = max(change, share)
