@@ -11,23 +11,42 @@ import numpy as np
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import inlined, kernel
 from arrival_mhe.nonlinear.course import (
-    Course, Method, Trial, accept, attempt, error_of, new_course, new_trial, has_paid, set_out,
+    Course,
+    Method,
+    Trial,
+    accept,
+    attempt,
+    error_of,
+    has_paid,
+    new_course,
+    new_trial,
+    set_out,
 )
 from arrival_mhe.nonlinear.events import (
-    cross_all, is_near_a_root, is_sliding, keep_watching, roots_are_real, start_watching,
+    cross_all,
+    is_near_a_root,
+    is_sliding,
+    keep_watching,
+    roots_are_real,
+    start_watching,
 )
 from arrival_mhe.nonlinear.path import fit, fitting_matrix, interpolate
 from arrival_mhe.nonlinear.radau import (
-    NEWTON_TOLERANCE, TINY, System, collocation_nodes, new_step, store_unknown_rows,
+    TINY,
+    System,
+    collocation_nodes,
+    new_step,
+    store_unknown_rows,
 )
 from arrival_mhe.nonlinear.switches import Switches
 from arrival_mhe.nonlinear.watch import Watch, first_crossing, new_watch
 
 _MOST_TRIALS = 300_000  # in one interval
-_MOST_FAILURES = 2_000  # of Newton's method in one interval
+_MOST_FAILURES = 10_000  # of Newton's method in one interval
 _SHORTEST = 1e-80  # of the interval
 _SAFETY = 0.9  # on the step that would just meet the tolerance
-_HOPE = 1.5
+_HOPE = 1.5  # on the first step
+_SLIVER = 1e-9  # of a step; what would be left of the interval after it is rounding, and is taken along
 _MOST_GROWTH = 8.0
 _MOST_SHRINKING = 1.0 / 16.0
 _AFTER_FAILURE = 0.25
@@ -99,7 +118,7 @@ def _run(trial: Trial, course: Course) -> bool:
     failures = 0
     for _ in range(_MOST_TRIALS):
         remaining = course.length - course.time
-        h = min(h, remaining)
+        h = _within(h, remaining)
         if attempt(trial, course, h):
             error = error_of(trial, course)
             if error <= 1.0:
@@ -130,7 +149,7 @@ def _run_switched(free: Trial, sliding: Trial, course: Course, watch: Watch) -> 
             return True
         if _is_hopeless(course, planned, failures):
             break
-        h = min(planned, to_crossing, remaining)
+        h = _within(min(planned, to_crossing), remaining)
         to_crossing = math.inf
         trial = sliding if is_sliding(watch, course.point) else free
         trial.is_near_a_root = is_near_a_root(watch)
@@ -210,9 +229,14 @@ def _next_length(course: Course, h: float, error: float) -> float:
     factor = _SAFETY * max(error, TINY) ** (-0.5 / len(course.nodes))
     if error <= 1.0:
         factor = max(factor, 1.0)
-    elif h == course.length:  # what a first trial gets wrong is often a transient, which will be excused
+    elif course.steps == 0:  # what the first step gets wrong is often a transient, which will be excused
         factor = min(_HOPE * factor, 0.5)
     return _rounded(course, h * min(max(factor, _MOST_SHRINKING), _MOST_GROWTH))
+
+
+@inlined
+def _within(h: float, remaining: float) -> float:
+    return remaining if remaining < (1.0 + _SLIVER) * h else h
 
 
 @kernel

@@ -14,7 +14,16 @@ from arrival_mhe.nonlinear.ledger import Ledger, book, clear, excess, excess_aft
 from arrival_mhe.nonlinear.path import fit, interpolate
 from arrival_mhe.nonlinear.program import execute
 from arrival_mhe.nonlinear.radau import (
-    NEWTON_TOLERANCE, TINY, Step, System, begin, carry, converge, copy, new_step, set_identity,
+    NEWTON_TOLERANCE,
+    TINY,
+    Step,
+    System,
+    begin,
+    carry,
+    converge,
+    copy,
+    new_step,
+    set_identity,
 )
 from arrival_mhe.nonlinear.ranges import Ranges, enclose, new_ranges
 from arrival_mhe.nonlinear.records import Matrix, Vector, new, numba_type
@@ -25,14 +34,14 @@ _PROBE_TOLERANCE = 1e-4  # the same for derivatives
 _OF_START = 1e-2  # of its size before, as it may pass through zero
 _OF_PEAK = 1e-12  # of the most that it has been, as it may decay for ever
 _OF_REACH = 1e-6  # of what a longer trial gave, while it rises from nothing: tᵖ looks alike at every length
-_PROBE_OF_PEAK = 1e-2
-_ROUNDING = 2.3e-16
+_PROBE_OF_PEAK = 1e-2  # a derivative that has faded below this share of its peak matters little
+_ROUNDING = 2.3e-16  # of one operation
 _NOISE_FACTOR = 4.0  # for the sums over stages and steps
 _PROBE_CUTOFF = 1e-12  # of the interval; a derivative that shorter steps would be needed for is singular
 _MANY = 1e6  # steps; a bound that keeps their count an integer
-_FEW_STEPS = 32
+_FEW_STEPS = 32  # beyond which the tolerance tightens
 _MOST_STRICTNESS = 0.02
-_SUSPICIOUS_REJECTIONS = 4
+_SUSPICIOUS_REJECTIONS = 4  # after which rounding is measured
 _NEWTON_OF_TRAVEL = 1e-4  # after such an update, the error left is about its square
 _WHOLE_STEP_LATITUDE = 10.0  # the whole step only serves to estimate the error
 _NEWTON_NEAR_A_ROOT = 1e-14  # the slope is so steep there that a small update does not show a small error
@@ -279,7 +288,9 @@ def _compare_probes(trial: Trial, course: Course) -> None:
     carry(trial.second, halves, course.probe_right)
     for i in range(len(course.reach)):
         ledger.error[i, 0] = whole[i, 0] - halves[i, 0]
-        ledger.allowed[i] = _PROBE_TOLERANCE * max(abs(halves[i, 0]), _PROBE_OF_PEAK * course.probe_peaks[i], TINY)
+        ledger.allowed[i] = _PROBE_TOLERANCE * max(
+            abs(halves[i, 0]), _PROBE_OF_PEAK * course.probe_peaks[i], TINY
+        )
 
 
 @kernel
@@ -287,7 +298,7 @@ def has_paid(course: Course) -> bool:
     """Whether the errors that were excused have faded."""
     states = course.state_errors
     probe = course.probe_errors
-    return max(excess(states, states.debt, np.int64(0)), excess(probe, probe.debt, np.int64(0))) <= 1.0
+    return max(excess(states, states.debt, 0), excess(probe, probe.debt, np.int64(0))) <= 1.0
 
 
 @kernel

@@ -5,7 +5,14 @@ import numpy as np
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel
 from arrival_mhe.nonlinear.radau import (
-    System, begin, carry, converge, copy, new_step, set_identity, store_unknown_rows,
+    System,
+    begin,
+    carry,
+    converge,
+    copy,
+    new_step,
+    set_identity,
+    store_unknown_rows,
 )
 
 _MOST_REFINEMENT = 1024  # times the steps that were asked for

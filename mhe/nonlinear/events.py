@@ -73,7 +73,7 @@ def _slope(watch: Watch, j: int, S: Array, column: int) -> float:
 
 @kernel
 def _rate(watch: Watch, j: int) -> float:
-    return _slope(watch, j, watch.motion, np.int64(0))
+    return _slope(watch, j, watch.motion, 0)
 
 
 @kernel
@@ -249,7 +249,9 @@ def _settle_just_before(watch: Watch, course: Course, crossed: Array, j: int) ->
             for entry in range(len(guards.rows)):
                 i = guards.columns[entry]
                 if guards.rows[entry] == j and i < len(watch.rates_before):
-                    course.point[i] += sign * distance * course.peaks[i] * np.sign(watch.values[guards.size + entry])
+                    course.point[i] += (
+                        sign * distance * course.peaks[i] * np.sign(watch.values[guards.size + entry])
+                    )
             if _settle(watch, course):
                 return True
     return False

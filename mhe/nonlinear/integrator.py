@@ -8,7 +8,7 @@ from arrival_mhe.nonlinear.radau import System
 from arrival_mhe.nonlinear.switches import Dynamics, plain_system, switched_system
 from arrival_mhe.qp import SolverError
 
-_EQUAL_COUNTS = [2**power for power in range(11)]  # more would make a window too large for IPOPT
+_EQUAL_COUNTS: list[int] = [2**power for power in range(11)]  # more would make a window too large for IPOPT
 # Equal steps should agree with adaptive ones to the first share of each state. Over a hard interval the
 # adaptive result is itself no better than the second.
 _AGREEMENTS = (2e-8, 1e-6)

@@ -60,7 +60,7 @@ def excess(ledger: Ledger, errors: Matrix, steps_ahead: int) -> float:
 @kernel
 def excess_after_fading(ledger: Ledger, step: Step, steps_left: int) -> float:
     """The trial's excess, or 1 if further steps like this one would bring it within what is allowed."""
-    now = excess(ledger, ledger.error, np.int64(0))
+    now = excess(ledger, ledger.error, 0)
     ledger.is_excused = False
     if not 1.0 < now < LARGEST_EXCUSED:
         return now

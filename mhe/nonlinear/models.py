@@ -14,8 +14,8 @@ from arrival_mhe.models.base import MAX_SIZE, signal_names
 from arrival_mhe.nonlinear import radau
 from arrival_mhe.nonlinear.base import Equations, FunctionModel
 from arrival_mhe.nonlinear.integrator import AdaptiveSteps, EqualSteps
-from arrival_mhe.nonlinear.switches import Dynamics
 from arrival_mhe.nonlinear.program import compiled, evaluate
+from arrival_mhe.nonlinear.switches import Dynamics
 from arrival_mhe.nonlinear.tracing import ca
 from arrival_mhe.options import names_mistyped_options
 

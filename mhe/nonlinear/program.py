@@ -151,9 +151,7 @@ def apply(operation: int, a: float, b: float) -> float:
         result = np.log1p(a)
     elif operation == Op.EXPM1:
         result = np.expm1(a)
-    elif operation == Op.POW:
-        result = np.power(a, b)
-    elif operation == Op.CONSTPOW:
+    elif operation == Op.POW or operation == Op.CONSTPOW:
         result = np.power(a, b)
     elif operation == Op.ATAN2:
         result = np.arctan2(a, b)

@@ -114,11 +114,11 @@ def _range(operation: int, a: Range, b: Range) -> Range:
                 break
         if a_low == a_high:
             break
-    if operation == Op.SIN or operation == Op.COS:
+    if operation in (Op.SIN, Op.COS):
         crest = 0.5 * math.pi if operation == Op.SIN else 0.0
         high = 1.0 if _passes(a, crest, 2.0 * math.pi) else high
         low = -1.0 if _passes(a, crest + math.pi, 2.0 * math.pi) else low
-    if (operation == Op.EQ or operation == Op.NE) and a_low < b_high and b_low < a_high:
+    if operation in (Op.EQ, Op.NE) and a_low < b_high and b_low < a_high:
         return 0.0, 1.0
     if low > high:  # it is NaN throughout
         return math.nan, math.nan
@@ -137,9 +137,9 @@ def _breaks(operation: int, a: Range, b: Range) -> bool:
     """Whether a pole or a wrap may lie inside."""
     a_low, a_high = a
     b_low, b_high = b
-    if operation == Op.DIV or operation == Op.INV:
+    if operation in (Op.DIV, Op.INV):
         return b_low < 0.0 < b_high
-    if operation == Op.POW or operation == Op.CONSTPOW:
+    if operation in (Op.POW, Op.CONSTPOW):
         return a_low < 0.0 < a_high and b_low < 0.0
     if operation == Op.TAN:
         return _passes(a, 0.5 * math.pi, math.pi)

@@ -192,6 +192,8 @@ class NonlinearStaging(Staging):
             f"the model gives NaN or infinity, or Newton's method fails, at or before x = {x!s:.200}"
             f"{f' with u = {u}' * bool(len(u))}. Check x0 and the input{guess}, "
             "or bound the states to where the model is defined"
+            + ". A switch that chatters without end must be smoothed"
+            * self.model.continuous
         )
 
     def window(self, state: State) -> Window:

@@ -61,7 +61,7 @@ class Dynamics(NamedTuple):
     @property
     def unknowns(self) -> Indices:
         count = self.variables.numel()
-        return np.r_[: self.f.numel(), count - self.g.numel() : count]
+        return np.append(np.arange(self.f.numel()), np.arange(count - self.g.numel(), count))
 
 
 class _Switch:

@@ -175,7 +175,7 @@ def _has_crossed(watch: Watch, step: Step, coefficients: Array, share: float) ->
 def _bisect(watch: Watch, step: Step, coefficients: Array, before: float, after: float) -> float:
     for _ in range(_HALVINGS):
         middle = 0.5 * (before + after)
-        if middle == before or middle == after:
+        if not before < middle < after:
             break
         if _has_crossed(watch, step, coefficients, middle):
             after = middle
