@@ -148,6 +148,8 @@ def test_the_derivative_through_a_relaxation_jump_equals_differences():
         (lambda t: (t - 0.35) ** 2 < 1e-4, 0.02),
         (lambda t: ca.exp(-(((t - 0.35) / 1e-4) ** 2)) > np.exp(-1), 2e-4),
         (lambda t: ca.sin(40 * np.pi * t) > 0.99, np.arccos(0.99) / np.pi),
+        (lambda t: np.where(t % 0.25 < 0.02, 1, 0), 0.08),
+        (lambda t: np.interp(t, [0, 0.369, 0.37, 0.371, 1], [0, 0, 1, 0, 0]), 1e-3),
         (lambda t: ca.fmod(t, 0.25) < 0.01, 0.04),
         (lambda t: ca.ceil(t - 0.37) - ca.floor(t + 0.62), 0.01),
         (lambda t: ca.copysign(1, t - 0.37) - ca.sign(t - 0.38), 0.02),
@@ -291,22 +293,6 @@ def test_the_steps_needed_reach_the_adaptive_result_or_are_refused():
 
 TRIGONOMETRIC = ["sin", "cos", "tan", "sinh", "cosh", "tanh"]
 UNARY = [*TRIGONOMETRIC, "sqrt", "exp", "log", "log1p", "expm1", "fabs", "sign", "floor", "ceil"]
-    "sqrt",
-    "exp",
-    "log",
-    "sin",
-    "cos",
-    "tan",
-    "sinh",
-    "cosh",
-    "tanh",
-    "log1p",
-    "expm1",
-    "fabs",
-    "sign",
-    "floor",
-    "ceil",
-]
 BINARY = ["fmin", "fmax", "fmod", "copysign", "hypot", "power"]
 FUNCTIONS = (
     [(getattr(ca, name), getattr(np, name), 1) for name in UNARY]

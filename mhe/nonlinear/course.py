@@ -298,7 +298,7 @@ def has_paid(course: Course) -> bool:
     """Whether the errors that were excused have faded."""
     states = course.state_errors
     probe = course.probe_errors
-    return max(excess(states, states.debt, 0), excess(probe, probe.debt, np.int64(0))) <= 1.0
+    return max(excess(states, states.debt, 0), excess(probe, probe.debt, 0)) <= 1.0
 
 
 @kernel
