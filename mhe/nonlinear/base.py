@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from arrival_mhe.base import labels
+from arrival_mhe.base.arrays import read_only
 from arrival_mhe.base.sealed import FixedArray
 from arrival_mhe.constraints import Rows
 from arrival_mhe.estimators.staging import build
