@@ -43,6 +43,9 @@ from arrival_mhe.nonlinear.watch import Watch, first_crossing, new_watch
 
 _MOST_TRIALS = 300_000  # in one interval
 _MOST_FAILURES = 10_000  # of Newton's method in one interval
+_MOST_CROSSINGS = 10_000  # in one interval
+_LARGEST_CROWD = 200  # more crossings than this at one moment will never end
+_NO_TIME = 1e-9  # of the time gone
 _SHORTEST = 1e-80  # of the interval
 _SAFETY = 0.9  # on the step that would just meet the tolerance
 _HOPE = 1.5  # on the first step
@@ -143,6 +146,9 @@ def _run_switched(free: Trial, sliding: Trial, course: Course, watch: Watch) -> 
     to_crossing = math.inf
     failures = 0
     aims = 0  # at the next crossing
+    crossings = 0
+    crowd = 0  # the latest crossings, with no time to speak of between them
+    crowd_time = 0.0
     for _ in range(_MOST_TRIALS):
         remaining = course.length - course.time
         if remaining <= 0.0:
@@ -184,7 +190,12 @@ def _run_switched(free: Trial, sliding: Trial, course: Course, watch: Watch) -> 
             if not has_paid(course):  # the crossing would be in the wrong place
                 break
             _move_to_crossing(trial, course, share)
-            if not cross_all(watch, course):
+            if course.time > crowd_time * (1.0 + _NO_TIME):
+                crowd = 0
+                crowd_time = course.time
+            crowd += 1
+            crossings += 1
+            if crowd > _LARGEST_CROWD or crossings > _MOST_CROSSINGS or not cross_all(watch, course):
                 break
         keep_watching(watch, course)
         if not roots_are_real(watch, course):

@@ -24,6 +24,7 @@ _NEAR = 1e-5
 _NO_JUMP = 1e-6  # a change of rate that moves the guard less in the whole interval
 _LEAST_WIDTH = 1e-140  # for an operand that has only been zero; its square is still a float
 _DISTANCES_BACK = (1e-13, 1e-10, 1e-7)  # of each state's peak
+_OF_PUSH = 1e-2  # of the distance that a jump in its rate would move a state in the whole interval
 _GRACE = 1e-4  # of the interval, in which an operand that starts a rounding error below zero can recover
 
 
@@ -229,6 +230,10 @@ def _cross(watch: Watch, course: Course, j: int, direction: float) -> bool:
             return True
         if not watch.switches.can_slide[j]:
             return False
+        for i in range(len(watch.rates_before)):
+            # A state that is held at zero has no size, but the forces that hold it show what is rounding.
+            push = abs(watch.motion[i, 0] - watch.rates_before[i]) * course.length
+            course.peaks[i] = max(course.peaks[i], _OF_PUSH * push)
         point[places.sliding + j] = 1.0
         set_limits(watch, point, j)
         if not _follow(watch, course):
