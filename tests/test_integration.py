@@ -191,6 +191,20 @@ def test_crossing_and_sliding_equal_their_closed_forms_and_differences(rates, x,
     assert_allclose(flow.linearised(x).matrix, differences(flow, x), atol=1e-4, rtol=0)
 
 
+def test_a_stuck_mass_breaks_away_when_the_force_exceeds_static_friction():
+    def slipping(x, direction=1.0):
+        return [x[1], np.sin(x[2]) - direction * (0.5 + 0.2 * np.exp(-np.abs(x[1]))), 1]
+
+    breakaway = np.arcsin(0.7)
+    wanted = lsoda(slipping, [0, 0, breakaway], 2 - breakaway, atol=1e-14)
+    assert_allclose(next_state(lambda x: slipping(x, np.sign(x[1])), [0, 0, 0], 2), wanted, rtol=1e-6)
+
+
+def test_endless_switching_is_an_error():
+    with pytest.raises(SolverError, match="chatters"):
+        next_state(lambda x: [x[1], -np.sign(x[0]) - 0.5 * np.sign(x[1])], [1, 0], 20)
+
+
 def test_a_switch_moves_with_the_input_the_noise_and_a_parameter():
     model = am.ODEModel(
         lambda x, u, p, w: [where(x[0] < p.level, u[0] + w[0], 3)],

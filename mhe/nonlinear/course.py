@@ -37,6 +37,7 @@ _OF_REACH = 1e-6  # of what a longer trial gave, while it rises from nothing: tá
 _PROBE_OF_PEAK = 1e-2  # a derivative that has faded below this share of its peak matters little
 _ROUNDING = 2.3e-16  # of one operation
 _NOISE_FACTOR = 4.0  # for the sums over stages and steps
+_NOISE_LINKS = 3  # states in a chain along which rounding is followed
 _PROBE_CUTOFF = 1e-12  # of the interval; a derivative that shorter steps would be needed for is singular
 _MANY = 1e6  # steps; a bound that keeps their count an integer
 _FEW_STEPS = 32  # beyond which the tolerance tightens
@@ -229,12 +230,21 @@ def set_noise(trial: Trial, course: Course, h: float) -> None:
             noise[e] += _ROUNDING * slope * abs(point[j])
             if system.variable_place[j] == system.equation_place[e]:
                 damping[e] = slope
-    by_place = np.zeros(program.size)
+    shifts = np.zeros(program.size)  # by place
+    for _ in range(_NOISE_LINKS):
+        # A state that is itself little but noise passes that on, as a stuck mass's speed does to its position.
+        total = noise.copy()
+        for entry in range(len(program.rows)):
+            e = program.rows[entry]
+            j = program.columns[entry]
+            place = system.variable_place[j]
+            if j < system.states and e != j and _TOLERANCE * abs(point[j]) < shifts[place]:
+                total[e] += abs(outputs[program.size + entry]) * shifts[place]
+        for e in range(program.size):
+            shift = total[e] / (damping[e] + (1.0 / h if e < system.states else 0.0))
+            shifts[system.equation_place[e]] = shift if math.isfinite(shift) else 0.0
     for e in range(program.size):
-        shift = noise[e] / (damping[e] + (1.0 / h if e < system.states else 0.0))
-        by_place[system.equation_place[e]] = _NOISE_FACTOR * shift if math.isfinite(shift) else 0.0
-    for e in range(program.size):
-        noise[e] = by_place[system.variable_place[system.unknowns[e]]]
+        noise[e] = _NOISE_FACTOR * shifts[system.variable_place[system.unknowns[e]]]
 
 
 @kernel
