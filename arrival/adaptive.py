@@ -12,8 +12,9 @@ import numpy as np
 
 from arrival_mhe.arrival.prior import Prior
 from arrival_mhe.arrival.window import Window
-from arrival_mhe.filters.checks import positive
-from arrival_mhe.filters.compiled import Array, kernel
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.checks import positive
+from arrival_mhe.base.compiled import kernel
 from arrival_mhe.filters.gaussian import concentrate, move
 
 

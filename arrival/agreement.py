@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from arrival_mhe.filters.compiled import Array
+from arrival_mhe.base.arrays import Array
 
 # What a solver or an integrator may leave over, however small the noise: a share of the value, and a floor.
 _RELATIVE_ERROR = 1e-7

@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from arrival_mhe.filters.compiled import Array, kernel
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.compiled import kernel
 from arrival_mhe.filters.truncation import tail, truncated
 
 PARTS = 6

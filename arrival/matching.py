@@ -8,7 +8,8 @@ import math
 import numpy as np
 
 from arrival_mhe.arrival.laws import CLIP, FAR, PARTS, clipped, noise_shares, state_shares, weigh
-from arrival_mhe.filters.compiled import Array, kernel
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.compiled import kernel
 from arrival_mhe.filters.gaussian import concentrate, dot, move, spread
 from arrival_mhe.filters.kalman import measure
 

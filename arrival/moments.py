@@ -9,8 +9,9 @@ from arrival_mhe.arrival.laws import CALM, NOMINAL, PARTS, bank_laws
 from arrival_mhe.arrival.matching import LATE, NOISE, STATE, assimilate, is_near_a_bound
 from arrival_mhe.arrival.prior import Prior
 from arrival_mhe.arrival.window import Window
-from arrival_mhe.filters.checks import positive
-from arrival_mhe.filters.compiled import Array, kernel
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.checks import positive
+from arrival_mhe.base.compiled import kernel
 from arrival_mhe.filters.gaussian import observe
 from arrival_mhe.filters.kalman import advance, joint, measure, stage
 from arrival_mhe.filters.mixtures import merge, unmeasure

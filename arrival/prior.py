@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from arrival_mhe.filters import checks
-from arrival_mhe.filters.compiled import Array
+from arrival_mhe.base import checks
+from arrival_mhe.base.arrays import Array
 from arrival_mhe.filters.maps import AffineMap
 from arrival_mhe.filters.recursive import corrected
 

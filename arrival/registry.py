@@ -14,7 +14,7 @@ from arrival_mhe.arrival.moments import Moments
 from arrival_mhe.arrival.sampled import UKF, EnKF
 from arrival_mhe.arrival.smoother import Smoother
 from arrival_mhe.arrival.window import Updater
-from arrival_mhe.filters.checks import one_of
+from arrival_mhe.base.checks import one_of
 
 _GROUP = "arrival_mhe.updaters"
 _BUILT_IN: dict[str, Callable[..., Updater]] = {

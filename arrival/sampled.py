@@ -6,8 +6,8 @@ import numpy as np
 
 from arrival_mhe.arrival.prior import Prior
 from arrival_mhe.arrival.window import Window
+from arrival_mhe.base.checks import whole
 from arrival_mhe.filters import ensemble, unscented
-from arrival_mhe.filters.checks import whole
 from arrival_mhe.filters.gaussian import square_root
 
 

@@ -10,11 +10,11 @@ from arrival_mhe.arrival.multipliers import inferred
 from arrival_mhe.arrival.prior import Prior
 from arrival_mhe.arrival.registry import make_updater
 from arrival_mhe.arrival.window import Updater, Window, next_prior
+from arrival_mhe.base import checks
+from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.labels import ordered
 from arrival_mhe.base.records import as_measurement, ordered_columns
 from arrival_mhe.base.sealed import Sealed
-from arrival_mhe.filters import checks
-from arrival_mhe.filters.compiled import Array
 from arrival_mhe.filters.kalman import filter_through
 from arrival_mhe.filters.maps import AffineMap, NoisyMap, System, net_maps
 from arrival_mhe.filters.recursive import corrected

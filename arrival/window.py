@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import numpy as np
 
 from arrival_mhe.arrival.prior import Prior
-from arrival_mhe.filters.compiled import Array
+from arrival_mhe.base.arrays import Array
 from arrival_mhe.filters.maps import AffineMap, NoisyMap
 
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import pandas as pd
 
+from arrival_mhe.base.checks import positive
+from arrival_mhe.base.progress import track
 from arrival_mhe.benchmarks.plant import Subject
 from arrival_mhe.benchmarks.plants import LAWS, VARIETY
 from arrival_mhe.benchmarks.study.horizon import horizon_study
 from arrival_mhe.benchmarks.study.results import Study
-from arrival_mhe.filters.checks import positive
-from arrival_mhe.progress import track
 
 BASELINE = Path(__file__).with_name("baseline.json")
 TOLERANCE = 0.02

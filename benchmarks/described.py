@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
+from arrival_mhe.base.checks import one_of
 from arrival_mhe.benchmarks.plant import MAX_LOG, Log, Plant, Subject
 from arrival_mhe.benchmarks.plants import LAWS, PLANTS, make_plant
 from arrival_mhe.benchmarks.plants.linear import scaled
 from arrival_mhe.files.model_file import EXAMPLES, read_model
 from arrival_mhe.files.signals import Signals, signal_chunks
-from arrival_mhe.filters.checks import one_of
 
 
 def describe(plant: str, law: str | None = None, log: Path | None = None) -> Subject:

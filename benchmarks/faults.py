@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from arrival_mhe.filters import checks
-from arrival_mhe.filters.compiled import Array
+from arrival_mhe.base import checks
+from arrival_mhe.base.arrays import Array
 
 
 class Fault(ABC):

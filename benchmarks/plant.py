@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from arrival_mhe.base import checks
+from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.clock import Clock
 from arrival_mhe.base.records import as_record, ordered_rows
 from arrival_mhe.benchmarks.faults import Fault
 from arrival_mhe.estimators.mhe import MHE
-from arrival_mhe.filters import checks
-from arrival_mhe.filters.compiled import Array
 from arrival_mhe.models.base import Model
 
 Sampler = Callable[[np.random.Generator, int], Any]  # (rng, count) → count rows of noise

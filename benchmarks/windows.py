@@ -8,11 +8,11 @@ from itertools import islice
 
 import numpy as np
 
+from arrival_mhe.base.checks import whole
+from arrival_mhe.base.progress import progress_bar
 from arrival_mhe.benchmarks.random_windows import WINDOWS_PER_RECORD, Case, record, rescaled
 from arrival_mhe.benchmarks.study.dispatch import pool
 from arrival_mhe.benchmarks.window_judge import fault_in, is_feasible
-from arrival_mhe.filters.checks import whole
-from arrival_mhe.progress import progress_bar
 from arrival_mhe.qp import InfeasibleError, Solution, Solver, SolverError, make_solver
 
 OUTCOMES = ("solved", "infeasible", "no answer", "wrong")

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from arrival_mhe.base.checks import positive
 from arrival_mhe.cli.arguments import (
     Horizons,
     Law,
@@ -17,7 +18,6 @@ from arrival_mhe.cli.arguments import (
     grid,
     words,
 )
-from arrival_mhe.filters.checks import positive
 
 bench = typer.Typer(no_args_is_help=True, help="Benchmarks of accuracy and speed.", rich_markup_mode=None)
 

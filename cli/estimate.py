@@ -9,8 +9,8 @@ from typing import Annotated, Any
 
 import typer
 
-from arrival_mhe.filters.checks import one_of
-from arrival_mhe.progress import progress_bar
+from arrival_mhe.base.checks import one_of
+from arrival_mhe.base.progress import progress_bar
 
 
 def estimate(
@@ -25,9 +25,9 @@ def estimate(
     ] = False,
 ) -> None:
     """Estimate the states behind a measured log."""
+    from arrival_mhe.base.output import replacing
     from arrival_mhe.files.filtering import LogFilter
     from arrival_mhe.files.model_file import read_model
-    from arrival_mhe.files.output import replacing
 
     work = LogFilter(read_model(model), details=details, keep=plot is not None)
     _check_targets([Path(model), Path(log)], out, plot)

@@ -8,8 +8,8 @@ from typing import Annotated
 import typer
 from rich.console import Console
 
+from arrival_mhe.base.options import require
 from arrival_mhe.cli.arguments import Horizons, Law, LogFile, PlantName, Updaters, Workers, grid, words
-from arrival_mhe.options import require
 
 
 def study(

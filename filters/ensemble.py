@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from arrival_mhe.filters.checks import whole
-from arrival_mhe.filters.compiled import Array
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.checks import whole
 from arrival_mhe.filters.maps import NoisyMap, System
 from arrival_mhe.filters.recursive import Belief, Filter
 

@@ -7,7 +7,8 @@ import math
 
 import numpy as np
 
-from arrival_mhe.filters.compiled import Array, kernel, vector_kernel
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.compiled import kernel, vector_kernel
 
 
 @vector_kernel

@@ -5,7 +5,8 @@ Keeping the noises in the vector lets an updater act on their bounds between the
 
 import numpy as np
 
-from arrival_mhe.filters.compiled import Array, kernel, vector_kernel
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.compiled import kernel, vector_kernel
 from arrival_mhe.filters.gaussian import observe, square_root
 
 

@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple, Protocol
 
+from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.records import Signals
-from arrival_mhe.filters.compiled import Array
 
 
 class AffineMap(NamedTuple):

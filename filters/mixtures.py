@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from arrival_mhe.filters.compiled import Array, kernel
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.compiled import kernel
 from arrival_mhe.filters.gaussian import concentrate, dot, move, spread, square_root
 
 

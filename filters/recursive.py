@@ -7,13 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from arrival_mhe.base import labels, sampling
-from arrival_mhe.base.arrays import read_only
+from arrival_mhe.base import checks, labels, sampling
+from arrival_mhe.base.arrays import Array, read_only
 from arrival_mhe.base.clock import Clock
 from arrival_mhe.base.records import as_input, as_measurement, as_record
 from arrival_mhe.base.sealed import Sealed
-from arrival_mhe.filters import checks
-from arrival_mhe.filters.compiled import Array
 from arrival_mhe.filters.gaussian import square_root
 from arrival_mhe.filters.kalman import advance, joint, measure
 from arrival_mhe.filters.maps import NoisyMap, System

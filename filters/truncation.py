@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from arrival_mhe.filters.compiled import Array, kernel
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.compiled import kernel
 from arrival_mhe.filters.gaussian import concentrate, dot, move
 
 LOG_ROOT_2PI = 0.5 * math.log(2.0 * math.pi)

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from arrival_mhe.filters.compiled import Array
+from arrival_mhe.base.arrays import Array
 from arrival_mhe.filters.kalman import measure
 from arrival_mhe.filters.maps import NoisyMap
 from arrival_mhe.filters.recursive import Belief, Filter, marginal

@@ -4,27 +4,27 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from arrival_mhe.base.sampling import GapWarning
-from arrival_mhe.constraints import Inequality
-from arrival_mhe.estimators.descent import ModelError
-from arrival_mhe.estimators.estimate import Estimate
 from arrival_mhe.estimators.explicit import ExplicitMHE
 from arrival_mhe.estimators.mhe import MHE
-from arrival_mhe.estimators.run import Run
-from arrival_mhe.losses import Fair, Hampel, Huber
 from arrival_mhe.models.linear import LinearModel
-from arrival_mhe.observability import observability
-from arrival_mhe.parameters import Parameter
+from arrival_mhe.models.observability import observability
+from arrival_mhe.models.parameters import Parameter
 from arrival_mhe.qp import InfeasibleError, SolverError
+from arrival_mhe.results.estimate import Estimate
+from arrival_mhe.results.run import Run
+from arrival_mhe.terms.constraints import Inequality
+from arrival_mhe.terms.losses import Fair, Hampel, Huber
+from arrival_mhe.window.descent import ModelError
 
 if TYPE_CHECKING:
-    from arrival_mhe.conformance import check_updater
     from arrival_mhe.control.feedback import OutputFeedback
     from arrival_mhe.control.mpc import MPC
+    from arrival_mhe.estimators.conformance import check_updater
+    from arrival_mhe.estimators.fit import fit
     from arrival_mhe.files.logs import read_log
     from arrival_mhe.files.model_file import read_model
-    from arrival_mhe.nonlinear.batch import fit
-    from arrival_mhe.nonlinear.carleman import CarlemanModel
-    from arrival_mhe.nonlinear.models import DAEModel, NonlinearModel, ODEModel
+    from arrival_mhe.models.carleman import CarlemanModel
+    from arrival_mhe.models.nonlinear import DAEModel, NonlinearModel, ODEModel
 
 __version__ = "0.1.0"
 __all__ = [
@@ -59,12 +59,12 @@ __all__ = [
 _LAZY = {
     "MPC": "control.mpc",
     "OutputFeedback": "control.feedback",
-    "CarlemanModel": "nonlinear.carleman",
-    "fit": "nonlinear.batch",
-    "NonlinearModel": "nonlinear.models",
-    "ODEModel": "nonlinear.models",
-    "DAEModel": "nonlinear.models",
-    "check_updater": "conformance",
+    "CarlemanModel": "models.carleman",
+    "fit": "estimators.fit",
+    "NonlinearModel": "models.nonlinear",
+    "ODEModel": "models.nonlinear",
+    "DAEModel": "models.nonlinear",
+    "check_updater": "estimators.conformance",
     "read_log": "files.logs",
     "read_model": "files.model_file",
 }

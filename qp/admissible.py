@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from arrival_mhe.qp.compiled import kernel, outer_kernel, vector_kernel
+from arrival_mhe.base.compiled import lean_helper, lean_kernel, lean_vector_helper
 from arrival_mhe.qp.problem import Array, Solution, StagedQP, at, fill_bounds, snap_to_bounds
 
 # A variable's margin is made of these shares.
@@ -56,14 +56,14 @@ def scratch_size(qp: StagedQP) -> int:
     return int(n * (n + 2))
 
 
-@outer_kernel
+@lean_kernel
 def _check(fields: Any, lower: Array, upper: Array, z: Array, scratch: Array, leniency: float) -> bool:
     qp = StagedQP(*fields)
     fill_bounds(qp, lower, upper)
     return obeys(qp, lower, upper, z, scratch, leniency)
 
 
-@outer_kernel
+@lean_kernel
 def obeys(qp: StagedQP, lower: Array, upper: Array, z: Array, scratch: Array, leniency: float) -> bool:
     """`is_admissible` for kernels. `lower` and `upper` are those of `fill_bounds`."""
     n = z.shape[1]
@@ -83,7 +83,7 @@ def obeys(qp: StagedQP, lower: Array, upper: Array, z: Array, scratch: Array, le
     return False
 
 
-@kernel
+@lean_helper
 def _set_sizes(qp: StagedQP, z: Array, size: Array) -> bool:
     """Write each variable's largest value. Return whether all are finite."""
     total = 0.0
@@ -97,7 +97,7 @@ def _set_sizes(qp: StagedQP, z: Array, size: Array) -> bool:
     return math.isfinite(total)
 
 
-@kernel
+@lean_helper
 def _sizes_to_margins(qp: StagedQP, margin: Array, leniency: float) -> None:
     """A state's noise is not in its margin: it enters the state's equation through the margin of w."""
     nx, nw = qp.G.shape[1:]
@@ -117,7 +117,7 @@ def _sizes_to_margins(qp: StagedQP, margin: Array, leniency: float) -> None:
         margin[j] = leniency * (share + _OF_SIZE * size) + _LEAST
 
 
-@kernel
+@lean_helper
 def _spread(root: Array, j: int) -> float:
     """The standard deviation of component j."""
     variance = 0.0
@@ -126,7 +126,7 @@ def _spread(root: Array, j: int) -> float:
     return math.sqrt(variance)
 
 
-@kernel
+@lean_helper
 def _largest_spread(roots: Array, j: int) -> float:
     largest = 0.0
     for k in range(len(roots)):
@@ -134,7 +134,7 @@ def _largest_spread(roots: Array, j: int) -> float:
     return largest
 
 
-@outer_kernel
+@lean_kernel
 def _pass_margins_on(qp: StagedQP, margin: Array) -> bool:
     """Give a state with no margin of its own that of what drives it. Return whether there was such a state.
 
@@ -154,7 +154,7 @@ def _pass_margins_on(qp: StagedQP, margin: Array) -> bool:
     return changed
 
 
-@kernel
+@lean_helper
 def _keeps_equations(qp: StagedQP, z: Array, margin: Array) -> bool:
     """x[k+1] = A x + G w + b, and y = C x + v where y was measured."""
     nx, nw = qp.G.shape[1:]
@@ -177,7 +177,7 @@ def _keeps_equations(qp: StagedQP, z: Array, margin: Array) -> bool:
     return True
 
 
-@kernel
+@lean_helper
 def _keeps_rows(qp: StagedQP, lower: Array, upper: Array, z: Array, margin: Array) -> bool:
     """lower ≤ E z ≤ upper on the hard rows."""
     for k in range(len(z)):
@@ -191,7 +191,7 @@ def _keeps_rows(qp: StagedQP, lower: Array, upper: Array, z: Array, margin: Arra
     return True
 
 
-@kernel
+@lean_helper
 def _keeps_ranges(qp: StagedQP, z: Array, margin: Array, scratch: Array) -> bool:
     """x[0] - mean, w and v have no part in a direction that their covariance rules out."""
     nx, nw = qp.G.shape[1:]
@@ -206,7 +206,7 @@ def _keeps_ranges(qp: StagedQP, z: Array, margin: Array, scratch: Array) -> bool
     )
 
 
-@kernel
+@lean_helper
 def _noise_in_range(roots: Array, z: Array, first: int, margin: Array, scratch: Array) -> bool:
     """For the noise whose components start at column `first` of z."""
     size = roots.shape[1]
@@ -222,7 +222,7 @@ def _noise_in_range(roots: Array, z: Array, first: int, margin: Array, scratch: 
     return True
 
 
-@kernel
+@lean_helper
 def _is_regular(root: Array) -> bool:
     """Whether the root is triangular with no zero on its diagonal, and so rules out no direction."""
     above, below = 0.0, 0.0
@@ -235,7 +235,7 @@ def _is_regular(root: Array) -> bool:
     return above == 0.0 or below == 0.0
 
 
-@outer_kernel
+@lean_kernel
 def _basis(root: Array, margin: Array, scratch: Array) -> int:
     """Gram-Schmidt on the root's rows, in units of the margins. Return the rank.
 
@@ -255,7 +255,7 @@ def _basis(root: Array, margin: Array, scratch: Array) -> int:
     return rank
 
 
-@kernel
+@lean_helper
 def _is_spanned(rank: int, margin: Array, scratch: Array, size: int) -> bool:
     """Whether the vector in hand is within its margins of the basis' span."""
     if rank == size:
@@ -265,7 +265,7 @@ def _is_spanned(rank: int, margin: Array, scratch: Array, size: int) -> bool:
     return _project_out(rank, scratch, size) <= math.sqrt(size)
 
 
-@outer_kernel
+@lean_kernel
 def _project_out(rank: int, scratch: Array, size: int) -> float:
     """Take the basis' directions out of the vector in hand, and return the length that is left."""
     vector = scratch[:size]
@@ -282,7 +282,7 @@ def _project_out(rank: int, scratch: Array, size: int) -> float:
     return length
 
 
-@vector_kernel
+@lean_vector_helper
 def _dot(row: Array, values: Array, start: int) -> float:
     """row · values[start:]"""
     total = 0.0
@@ -291,7 +291,7 @@ def _dot(row: Array, values: Array, start: int) -> float:
     return total
 
 
-@kernel
+@lean_helper
 def absolute_dot(x: Array, y: Array) -> float:
     total = 0.0
     for i in range(len(x)):

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from arrival_mhe.qp.compiled import inlined, kernel, outer_kernel
+from arrival_mhe.base.compiled import inlined, lean_helper, lean_kernel
 
 Array = NDArray[np.float64]
 
@@ -107,7 +107,7 @@ def at(per_stage: Array, k: int) -> Array:
     return per_stage[min(k, len(per_stage) - 1)]  # type: ignore[no-any-return]
 
 
-@outer_kernel
+@lean_kernel
 def fill_bounds(qp: StagedQP, lower: Array, upper: Array) -> None:
     """Write each stage's bounds, infinite where the row involves a w or v that does not exist."""
     T, ny = qp.y.shape
@@ -123,7 +123,7 @@ def fill_bounds(qp: StagedQP, lower: Array, upper: Array) -> None:
                         lower[k, row], upper[k, row] = -np.inf, np.inf
 
 
-@outer_kernel
+@lean_kernel
 def snap_to_bounds(qp: StagedQP, lower: Array, upper: Array, z: Array) -> None:
     """Remove the rounding by which z misses a hard simple bound, so that √x is safe under x ≥ 0."""
     for k in range(len(z)):
@@ -136,7 +136,7 @@ def snap_to_bounds(qp: StagedQP, lower: Array, upper: Array, z: Array) -> None:
                         z[i, j] = min(max(z[i, j], lower[i, row]), upper[i, row])
 
 
-@kernel
+@lean_helper
 def _only_variable(h: Array) -> int:
     """j if h is the j-th unit vector, else -1."""
     found = -1

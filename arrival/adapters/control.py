@@ -15,8 +15,8 @@ from arrival_mhe.arrival.adapters.control_problem import (
 from arrival_mhe.arrival.adapters.peer import PeerArrival, weight_root
 from arrival_mhe.arrival.agreement import deviations
 from arrival_mhe.arrival.standalone import takes_noise
-from arrival_mhe.filters import checks
-from arrival_mhe.filters.compiled import Array
+from arrival_mhe.base import checks
+from arrival_mhe.base.arrays import Array
 from arrival_mhe.filters.maps import AffineMap
 
 _GAIN_TOLERANCE = 0.05  # of a noise's effect; their gain is a difference quotient over one deviation

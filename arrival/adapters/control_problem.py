@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from arrival_mhe.filters.compiled import Array
+from arrival_mhe.base.arrays import Array
 
 Advance = Callable[[int, Array, Array], Array]  # from a stage, its state and its w to the next state
 

@@ -9,7 +9,7 @@ from arrival_mhe.arrival.adapters.dompc_state import undone_on_error
 from arrival_mhe.arrival.adapters.peer import PeerArrival, weight_root
 from arrival_mhe.arrival.prior import Prior
 from arrival_mhe.arrival.standalone import takes_noise
-from arrival_mhe.filters.compiled import Array
+from arrival_mhe.base.arrays import Array
 
 # Our parameters in the do-mpc model. Matrices go in row by row, and the last three stage by stage.
 _MEAN = "arrival_mean"

@@ -8,7 +8,7 @@ import numpy as np
 from arrival_mhe.arrival.adapters.filterpy_twin import Twin
 from arrival_mhe.arrival.prior import Prior
 from arrival_mhe.arrival.window import Window
-from arrival_mhe.filters.compiled import Array
+from arrival_mhe.base.arrays import Array
 
 # filterpy cannot skip a channel, so the channel's variance grows by this many times its innovation's.
 _DEAFNESS = 1e14

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from arrival_mhe.filters.compiled import Array
+from arrival_mhe.base.arrays import Array
 
 # For the filters that must invert or factor P. An eigenvalue of the correlations below the first counts
 # as zero. Then the variances grow by the second share, which must stay below the third of the process noise.

@@ -7,7 +7,7 @@ import numpy as np
 from arrival_mhe.arrival.agreement import deviations, disagrees
 from arrival_mhe.arrival.prior import Prior
 from arrival_mhe.arrival.standalone import ArrivalCost, takes_noise
-from arrival_mhe.filters.compiled import Array
+from arrival_mhe.base.arrays import Array
 from arrival_mhe.filters.maps import NoisyMap
 
 _LONGEST_INTERVAL = 1.5  # in units of dt. From there on, `MHE` counts a skipped sample with its own noise.

@@ -6,10 +6,10 @@ from dataclasses import replace
 from functools import partial
 from importlib import import_module
 
+from arrival_mhe.base.checks import one_of
 from arrival_mhe.benchmarks.plant import Plant
 from arrival_mhe.benchmarks.plants.linear import LAWS, leak, rao, second_order
 from arrival_mhe.benchmarks.plants.variety import VARIETY
-from arrival_mhe.filters.checks import one_of
 
 __all__ = ["LAWS", "PLANTS", "VARIETY", "make_plant"]
 

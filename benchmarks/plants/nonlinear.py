@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from arrival_mhe.benchmarks.plant import Plant
-from arrival_mhe.nonlinear.models import DAEModel, ODEModel
-from arrival_mhe.parameters import Parameter
+from arrival_mhe.models.nonlinear import DAEModel, ODEModel
+from arrival_mhe.models.parameters import Parameter
 
 CSTR_STEADY = [0.0191938, 384.00724, 371.27352]
 CARLEMAN_POINT = {"x_op": [0.093266127, 385.029355], "u_op": [311.1]}

@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Sequence
 from importlib import import_module
 
+from arrival_mhe.base.checks import one_of
 from arrival_mhe.benchmarks.speed.timing import Race
-from arrival_mhe.filters.checks import one_of
 
 # Each is a function in the module of its topic.
 SUITES = {

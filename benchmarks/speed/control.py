@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from arrival_mhe.base.arrays import Array
 from arrival_mhe.benchmarks.plant import Plant
 from arrival_mhe.benchmarks.plants.nonlinear import CARLEMAN_POINT, carleman_cstr
 from arrival_mhe.benchmarks.speed.timing import Race, Runner, race
 from arrival_mhe.control.feedback import OutputFeedback
 from arrival_mhe.control.mpc import MPC
 from arrival_mhe.estimators.mhe import MHE
-from arrival_mhe.filters.compiled import Array
-from arrival_mhe.nonlinear.carleman import CarlemanModel
-from arrival_mhe.nonlinear.ipopt import OPTIONS, interval
-from arrival_mhe.nonlinear.tracing import ca
+from arrival_mhe.models.carleman import CarlemanModel
+from arrival_mhe.symbolic.tracing.trace import ca
+from arrival_mhe.window.ipopt import OPTIONS, interval
 
 X_OP, (U_OP,) = np.array(CARLEMAN_POINT["x_op"]), CARLEMAN_POINT["u_op"]
 WINDOW, HORIZON, MOVES, INPUT_WEIGHT, U_BOUNDS = 3, 8, 4, 1e-5, (270.0, 350.0)

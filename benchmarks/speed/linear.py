@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from arrival_mhe.base.arrays import Array
 from arrival_mhe.benchmarks.plant import Plant
 from arrival_mhe.benchmarks.plants.linear import rao, scaled, slides_example
 from arrival_mhe.benchmarks.plants.variety import random_model
 from arrival_mhe.benchmarks.speed import peers
 from arrival_mhe.benchmarks.speed.timing import Race, Runner, race, sample_count, stepping
 from arrival_mhe.estimators.explicit import ExplicitMHE
-from arrival_mhe.filters.compiled import Array
 from arrival_mhe.models.linear import LinearModel
 
 _WARM_UP = 10

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from arrival_mhe.arrival import DoMPCArrival
+from arrival_mhe.base.progress import track
 from arrival_mhe.benchmarks.plant import Plant, Trial
 from arrival_mhe.benchmarks.plants import make_plant
 from arrival_mhe.benchmarks.plants.nonlinear import tclab
 from arrival_mhe.benchmarks.speed.peers import import_do_mpc
 from arrival_mhe.benchmarks.speed.timing import Race, Runner, Timing, race, sample_count, stepping
+from arrival_mhe.estimators.fit import fit
 from arrival_mhe.estimators.mhe import MHE
 from arrival_mhe.models.linear import LinearModel
-from arrival_mhe.nonlinear.batch import fit
-from arrival_mhe.nonlinear.tracing import ca
-from arrival_mhe.progress import track
+from arrival_mhe.symbolic.tracing.trace import ca
 
 N = 10
 

@@ -11,12 +11,12 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag, solve_discrete_are
 
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.checks import bounds
+from arrival_mhe.base.options import require
 from arrival_mhe.benchmarks.speed.timing import Runner
 from arrival_mhe.estimators.mhe import MHE
-from arrival_mhe.filters.checks import bounds
-from arrival_mhe.filters.compiled import Array
 from arrival_mhe.models.linear import LinearModel
-from arrival_mhe.options import require
 
 
 class Windows:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from arrival_mhe.progress import track
+from arrival_mhe.base.progress import track
 
 _TURN = 10  # samples that one runner takes before the next has its turn
 

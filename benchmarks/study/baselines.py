@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from arrival_mhe import filters
+from arrival_mhe.base.arrays import Array
 from arrival_mhe.benchmarks.plant import Plant, Subject
-from arrival_mhe.filters.compiled import Array
 from arrival_mhe.filters.maps import NoisyMap
 from arrival_mhe.filters.recursive import Belief, Filter
 from arrival_mhe.models.linear import LinearModel

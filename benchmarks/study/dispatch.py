@@ -13,9 +13,9 @@ import cloudpickle
 import numpy as np
 
 from arrival_mhe import __version__
+from arrival_mhe.base.checks import whole
+from arrival_mhe.base.progress import compile_notice, progress_bar
 from arrival_mhe.benchmarks.study.trial import FAILURES, Job, Score
-from arrival_mhe.filters.checks import whole
-from arrival_mhe.progress import compile_notice, progress_bar
 
 JOURNAL = "unfinished.jsonl"
 _SMALL = 20_000  # steps of a linear estimator; fewer take less time than starting processes

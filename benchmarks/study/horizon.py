@@ -10,6 +10,9 @@ from typing import Any
 import numpy as np
 
 from arrival_mhe.arrival import Updater, make_updater, updater_names
+from arrival_mhe.base import checks
+from arrival_mhe.base.options import names_mistyped_options
+from arrival_mhe.base.output import PathLike
 from arrival_mhe.benchmarks.faults import FAULTS, Fault
 from arrival_mhe.benchmarks.plant import Log, Plant, Subject
 from arrival_mhe.benchmarks.plants import make_plant
@@ -18,10 +21,7 @@ from arrival_mhe.benchmarks.study.baselines import baselines
 from arrival_mhe.benchmarks.study.dispatch import JOURNAL, pool, score_all
 from arrival_mhe.benchmarks.study.results import Cell, Study
 from arrival_mhe.benchmarks.study.trial import Job, Score
-from arrival_mhe.files.output import PathLike
-from arrival_mhe.filters import checks
 from arrival_mhe.models.linear import LinearModel
-from arrival_mhe.options import names_mistyped_options
 
 _RESAMPLES = 1000
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from arrival_mhe.benchmarks.study.results import Study
-from arrival_mhe.plots import DATA, panels, plain
+from arrival_mhe.results.plots import DATA, panels, plain
 
 _COLOURS = ["#999999", "#0072b2", "#56b4e9", "#009e73", "#e69f00", "#cc79a7", "#8c6d31", "#7570b3", "#66a61e"]
 _DASHES = ["-", ":", "-.", "--", (0, (8, 2)), (0, (1, 4))]

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
-from arrival_mhe.files.output import PathLike, as_text, replacing
+from arrival_mhe.base.checks import one_of
+from arrival_mhe.base.output import PathLike, as_text, replacing
 from arrival_mhe.files.text import decoded
-from arrival_mhe.filters.checks import one_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from arrival_mhe.arrival import Updater
+from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.sampling import regular_samples, usual_interval
 from arrival_mhe.benchmarks.plant import Subject, Trial
 from arrival_mhe.benchmarks.study.baselines import baselines
 from arrival_mhe.estimators.mhe import MHE
-from arrival_mhe.filters.compiled import Array
 from arrival_mhe.filters.recursive import Filter
 
 FAILURES = (RuntimeError, ValueError, ArithmeticError)  # what a diverging estimator may raise

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from arrival_mhe.base import checks
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.options import names_mistyped_options
+from arrival_mhe.base.progress import track
 from arrival_mhe.base.records import ordered_rows
 from arrival_mhe.base.sealed import Sealed
 from arrival_mhe.control.mpc import MPC, Plan
-from arrival_mhe.estimators.estimate import Estimate
 from arrival_mhe.estimators.mhe import MHE
-from arrival_mhe.filters import checks
-from arrival_mhe.filters.compiled import Array
 from arrival_mhe.models.base import Model
-from arrival_mhe.options import names_mistyped_options
-from arrival_mhe.progress import track
+from arrival_mhe.results.estimate import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -148,7 +148,7 @@ class ClosedLoop:
 
     def plot(self) -> "Figure":
         """The outputs with their set-points, the inputs with their bounds, and the states."""
-        from arrival_mhe.plots import plot_closed_loop
+        from arrival_mhe.results.plots import plot_closed_loop
 
         return plot_closed_loop(self)
 

@@ -6,20 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from arrival_mhe.base import labels
-from arrival_mhe.base.arrays import read_only
+from arrival_mhe.base import checks, labels
+from arrival_mhe.base.arrays import Array, read_only
+from arrival_mhe.base.compiled import kernel
+from arrival_mhe.base.options import names_mistyped_options
 from arrival_mhe.base.records import as_input
 from arrival_mhe.base.sealed import Sealed
 from arrival_mhe.control.problem import Reference, Weights, control_qp, with_model
 from arrival_mhe.control.target import riccati_root, steady_state
-from arrival_mhe.estimators.solving import WindowSolver
-from arrival_mhe.estimators.staging import build
-from arrival_mhe.filters import checks
-from arrival_mhe.filters.compiled import Array, kernel
 from arrival_mhe.models.base import Model
 from arrival_mhe.models.linear import LinearModel
-from arrival_mhe.options import names_mistyped_options
 from arrival_mhe.qp import Solution, SolverError, StagedQP
+from arrival_mhe.window.solving import WindowSolver
+from arrival_mhe.window.staging import build
 
 
 class Plan(NamedTuple):

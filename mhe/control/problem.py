@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from arrival_mhe.estimators.staging import build
-from arrival_mhe.filters.compiled import Array, kernel
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.compiled import kernel
 from arrival_mhe.models.base import Tangents
 from arrival_mhe.qp import StagedQP
+from arrival_mhe.window.staging import build
 
 
 class Weights(NamedTuple):

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import null_space, solve_discrete_are
 
+from arrival_mhe.base.arrays import Array
 from arrival_mhe.control.problem import Reference, Weights
-from arrival_mhe.filters.compiled import Array
 from arrival_mhe.models.base import Model, Tangents
 from arrival_mhe.qp import SolverError
 

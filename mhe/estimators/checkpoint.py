@@ -9,9 +9,9 @@ import numpy as np
 
 from arrival_mhe.arrival import Prior
 from arrival_mhe.base.clock import Clock, Count, Mark
-from arrival_mhe.estimators.tape import State, Tape
-from arrival_mhe.files.output import PathLike, replacing
+from arrival_mhe.base.output import PathLike, replacing
 from arrival_mhe.qp import Solution, StagedQP
+from arrival_mhe.window.tape import State, Tape
 
 FORMAT = 1
 

@@ -5,17 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from arrival_mhe.base import checks
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.compiled import kernel
+from arrival_mhe.base.options import names_mistyped_options
 from arrival_mhe.estimators.mhe import MHE
-from arrival_mhe.estimators.solving import WindowSolver
-from arrival_mhe.filters import checks
-from arrival_mhe.filters.compiled import Array, kernel
 from arrival_mhe.filters.gaussian import dot, square_root
 from arrival_mhe.filters.kalman import joint, measure, stage
 from arrival_mhe.models.linear import LinearModel
-from arrival_mhe.options import names_mistyped_options
 from arrival_mhe.qp import Solution, StagedQP
 from arrival_mhe.qp.admissible import is_admissible
 from arrival_mhe.qp.problem import snap_to_bounds
+from arrival_mhe.window.solving import WindowSolver
 
 
 class ExplicitMHE(MHE):

@@ -11,29 +11,29 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from arrival_mhe.arrival import Prior, Updater, make_updater
-from arrival_mhe.base import sampling
+from arrival_mhe.base import checks, sampling
+from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.clock import Clock
+from arrival_mhe.base.options import names_mistyped_options
+from arrival_mhe.base.output import PathLike
 from arrival_mhe.base.records import as_input, as_measurement, as_record, whole_samples
 from arrival_mhe.base.sealed import Sealed
-from arrival_mhe.constraints import Inequality, gather_rows
-from arrival_mhe.estimators import checkpoint, records
-from arrival_mhe.estimators.advanced import Ahead
-from arrival_mhe.estimators.estimate import Estimate
-from arrival_mhe.estimators.loop import WindowLoop
-from arrival_mhe.estimators.run import Run
-from arrival_mhe.estimators.solving import WindowSolver
-from arrival_mhe.estimators.staging import build
-from arrival_mhe.estimators.tape import State
-from arrival_mhe.files.output import PathLike
-from arrival_mhe.filters import checks
-from arrival_mhe.filters.compiled import Array
-from arrival_mhe.losses import make_loss
+from arrival_mhe.estimators import checkpoint
 from arrival_mhe.models.base import Model
-from arrival_mhe.options import names_mistyped_options
 from arrival_mhe.qp import Solver, SolverError
+from arrival_mhe.results import collecting as records
+from arrival_mhe.results.estimate import Estimate
+from arrival_mhe.results.run import Run
+from arrival_mhe.terms.constraints import Inequality, gather_rows
+from arrival_mhe.terms.losses import make_loss
+from arrival_mhe.window.advanced import Ahead
+from arrival_mhe.window.loop import WindowLoop
+from arrival_mhe.window.solving import WindowSolver
+from arrival_mhe.window.staging import build
+from arrival_mhe.window.tape import State
 
 if TYPE_CHECKING:
-    from arrival_mhe.losses import Loss
+    from arrival_mhe.terms.losses import Loss
 
 MAX_HORIZON = 1_000_000
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
-from arrival_mhe.filters.compiled import Array
+from arrival_mhe.base.arrays import Array
 
 MISSING = frozenset(
     [

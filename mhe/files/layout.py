@@ -5,10 +5,10 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from arrival_mhe.base.checks import suggestion
 from arrival_mhe.base.labels import folded, without_unit
 from arrival_mhe.files.cells import flags_as_numbers, is_flag, is_missing, is_value
 from arrival_mhe.files.rows import MAX_PREAMBLE, Row, is_data
-from arrival_mhe.filters.checks import suggestion
 
 Column = str | int
 _TIME_UNIT = re.compile(r"[\[(].*[\])]|[mµun]?s|(sec|min|hour|day|year|yy|hh|dd)\S*( \S+)?|[hda]|utc", re.I)

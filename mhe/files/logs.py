@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from arrival_mhe.base.checks import one_of
+from arrival_mhe.base.options import names_mistyped_options
 from arrival_mhe.files.cells import CellError, Numbers, Times, flags_as_numbers, is_value, joined_stamp
 from arrival_mhe.files.layout import Column, Layout, find_layout
 from arrival_mhe.files.rows import Row, text_rows
 from arrival_mhe.files.workbook import workbook_rows
-from arrival_mhe.filters.checks import one_of
-from arrival_mhe.options import names_mistyped_options
 
 MAX_BYTES_IN_MEMORY = 4e9
 Source = str | os.PathLike[str] | BufferedIOBase

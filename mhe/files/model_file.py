@@ -14,16 +14,16 @@ from pathlib import Path
 from typing import Any
 
 from arrival_mhe.arrival import make_updater
+from arrival_mhe.base.checks import one_of, whole
 from arrival_mhe.base.clock import SECONDS
-from arrival_mhe.constraints import Inequality
+from arrival_mhe.base.output import PathLike
 from arrival_mhe.estimators.mhe import MHE
 from arrival_mhe.files.layout import Column
 from arrival_mhe.files.logs import LogFormat, TimeColumn, time_columns
-from arrival_mhe.files.output import PathLike
 from arrival_mhe.files.text import decoded
-from arrival_mhe.filters.checks import one_of, whole
 from arrival_mhe.models.base import Model
 from arrival_mhe.models.linear import LinearModel
+from arrival_mhe.terms.constraints import Inequality
 
 FORMAT = 1
 MAX_BYTES = 200e6

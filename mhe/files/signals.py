@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.clock import Clock
 from arrival_mhe.base.times import given_times
 from arrival_mhe.files.logs import Source, log_chunks
 from arrival_mhe.files.model_file import ModelFile
-from arrival_mhe.filters.compiled import Array
 
 
 class Signals(NamedTuple):

@@ -13,11 +13,11 @@ from functools import lru_cache
 from io import BufferedIOBase
 from typing import Any, NamedTuple
 
+from arrival_mhe.base.checks import one_of
 from arrival_mhe.base.labels import folded, without_unit
 from arrival_mhe.files.cells import Exact
 from arrival_mhe.files.rows import Row, is_data, refuse_oversized
 from arrival_mhe.files.text import BLOCK
-from arrival_mhe.filters.checks import one_of
 
 _UNCALCULATED = re.compile(rb'<c (?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(<v ?/>|<v></v>|</c>)')
 _BATCH = 20_000  # rows

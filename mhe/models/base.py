@@ -6,16 +6,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
-from arrival_mhe.base import labels
-from arrival_mhe.base.arrays import read_only
+from arrival_mhe.base import checks, labels
+from arrival_mhe.base.arrays import Array, read_only
 from arrival_mhe.base.sealed import FixedArray, Sealed
-from arrival_mhe.filters import checks
-from arrival_mhe.filters.compiled import Array
 from arrival_mhe.filters.maps import NoisyMap
 
 if TYPE_CHECKING:
-    from arrival_mhe.constraints import Rows
-    from arrival_mhe.estimators.staging import Staging
+    from arrival_mhe.terms.constraints import Rows
+    from arrival_mhe.window.staging import Staging
 
 MAX_SIZE = 2_000  # states, inputs, outputs or noises
 
@@ -97,7 +95,7 @@ class Model(Sealed, ABC):
         Q is the covariance of the offsets' change in a sample. Offsets that the measurements cannot
         detect are refused. A nonlinear model is tested at the state `x` and the input `u`.
         """
-        from arrival_mhe.observability import observability
+        from arrival_mhe.models.observability import observability
 
         if self.disturbed or not self.nu:
             raise ValueError("an input disturbance needs a model with inputs that has none yet")

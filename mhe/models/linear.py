@@ -7,17 +7,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from arrival_mhe.base.arrays import read_only
+from arrival_mhe.base import checks
+from arrival_mhe.base.arrays import Array, read_only
 from arrival_mhe.base.labels import Names, ordered, ordered_matrix
+from arrival_mhe.base.options import names_mistyped_options
 from arrival_mhe.base.sealed import FixedArray
-from arrival_mhe.constraints import Rows
-from arrival_mhe.estimators.staging import LinearStaging
-from arrival_mhe.filters import checks
-from arrival_mhe.filters.compiled import Array
 from arrival_mhe.filters.maps import AffineMap
 from arrival_mhe.models.base import MAX_SIZE, Model, Tangents, as_matrix, signal_names
 from arrival_mhe.models.systems import model_arguments
-from arrival_mhe.options import names_mistyped_options
+from arrival_mhe.terms.constraints import Rows
+from arrival_mhe.window.staging import LinearStaging
 
 
 class LinearModel(Model):

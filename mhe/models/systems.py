@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from arrival_mhe.filters import checks
+from arrival_mhe.base import checks
 
 
 def model_arguments(system: Any, options: dict[str, Any]) -> dict[str, Any]:

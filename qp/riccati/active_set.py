@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from arrival_mhe.base.compiled import lean_helper, lean_kernel
 from arrival_mhe.qp.admissible import absolute_dot, obeys
-from arrival_mhe.qp.compiled import kernel, outer_kernel
 from arrival_mhe.qp.problem import Array, StagedQP, at, fill_bounds, snap_to_bounds
 from arrival_mhe.qp.riccati.lanes import clear
 from arrival_mhe.qp.riccati.sweep import backward, forward
@@ -20,7 +20,7 @@ from arrival_mhe.qp.riccati.workspace import Workspace, carve
 _PATIENCE = 3
 
 
-@outer_kernel
+@lean_kernel
 def pivot(
     fields: Any,
     guess: Array,
@@ -59,7 +59,7 @@ def pivot(
     return 0
 
 
-@kernel
+@lean_helper
 def _set_tolerances(qp: StagedQP, work: Workspace) -> None:
     """Tolerances follow the variables' units, but a vague prior must not widen them."""
     nx, nw = qp.G.shape[1:]
@@ -84,7 +84,7 @@ def _set_tolerances(qp: StagedQP, work: Workspace) -> None:
         work.tolerance[row] = absolute_dot(qp.E[0, row], spread)
 
 
-@kernel
+@lean_helper
 def dot(x: Array, y: Array) -> float:
     total = 0.0
     for i in range(len(x)):
@@ -92,7 +92,7 @@ def dot(x: Array, y: Array) -> float:
     return total
 
 
-@kernel
+@lean_helper
 def _set_side(qp: StagedQP, work: Workspace, k: int, row: int, side: float) -> None:
     bound = work.upper[k, row] if side > 0.0 else work.lower[k, row]
     active = side != 0.0 and math.isfinite(bound)
@@ -101,7 +101,7 @@ def _set_side(qp: StagedQP, work: Workspace, k: int, row: int, side: float) -> N
     work.variance[k, row] = qp.softness[row] if active else np.inf
 
 
-@kernel
+@lean_helper
 def _exchange(qp: StagedQP, work: Workspace, z: Array, multipliers: Array, only_one: bool) -> tuple[int, int]:
     """Change the rows that are on the wrong side. Return how many were wrong, and the first stage changed."""
     changes, first = 0, 0
@@ -128,7 +128,7 @@ def _exchange(qp: StagedQP, work: Workspace, z: Array, multipliers: Array, only_
     return changes, first
 
 
-@kernel
+@lean_helper
 def _is_sound(qp: StagedQP, work: Workspace, z: Array, multipliers: Array) -> bool:
     """Whether all is finite and the held rows did hold. They do not when they contradict each other."""
     for k in range(len(z)):

@@ -2,7 +2,7 @@
 
 import math
 
-from arrival_mhe.qp.compiled import kernel
+from arrival_mhe.base.compiled import lean_helper
 from arrival_mhe.qp.problem import Array
 from arrival_mhe.qp.riccati.lanes import LANES, add_scaled, inner, load, store, zeros
 
@@ -11,7 +11,7 @@ BETA, PIVOT, SHRINK, SHIFT, WEIGHT = range(5)
 NOTES = 5
 
 
-@kernel
+@lean_helper
 def reflect(M: Array, column: int, v: Array, notes: Array, live: Array, negligible: float) -> float:
     """With f = M[:, column], find H such that H f = σ e_p, apply it to the later columns and return σ.
 
@@ -48,7 +48,7 @@ def reflect(M: Array, column: int, v: Array, notes: Array, live: Array, negligib
     return sigma
 
 
-@kernel
+@lean_helper
 def reflect_vector(xi: Array, v: Array, notes: Array) -> None:
     """ξ ← H ξ"""
     add_scaled(xi, -notes[BETA] * inner(xi, v), v)

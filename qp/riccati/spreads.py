@@ -2,7 +2,7 @@
 
 import math
 
-from arrival_mhe.qp.compiled import outer_kernel
+from arrival_mhe.base.compiled import lean_kernel
 from arrival_mhe.qp.problem import Array, StagedQP, at
 from arrival_mhe.qp.riccati.lanes import clear, scale
 from arrival_mhe.qp.riccati.reflections import BETA, PIVOT, reflect, reflect_vector
@@ -10,7 +10,7 @@ from arrival_mhe.qp.riccati.sweep import stage_variables, undo_observations
 from arrival_mhe.qp.riccati.workspace import Workspace
 
 
-@outer_kernel
+@lean_kernel
 def fill_spreads(
     qp: StagedQP, work: Workspace, S: Array, scratch: Array, variables: Array, rows: Array
 ) -> None:

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from arrival_mhe.qp.compiled import kernel, outer_kernel, vector_kernel
+from arrival_mhe.base.compiled import lean_helper, lean_kernel, lean_vector_helper
 from arrival_mhe.qp.problem import Array, StagedQP, at
 from arrival_mhe.qp.riccati.lanes import add_scaled, clear, combine, inner, scale
 from arrival_mhe.qp.riccati.reflections import BETA, PIVOT, SHIFT, SHRINK, WEIGHT, reflect, reflect_vector
@@ -26,7 +26,7 @@ _DEPENDENT = 1e-12
 _CONTRADICTION = 1e20
 
 
-@outer_kernel
+@lean_kernel
 def forward(qp: StagedQP, work: Workspace, first: int) -> None:
     """Filter from stage `first` on. What is stored for earlier stages must still be valid."""
     T, ny = qp.y.shape
@@ -56,7 +56,7 @@ def forward(qp: StagedQP, work: Workspace, first: int) -> None:
             _predict(work, k, at(qp.b, k))
 
 
-@kernel
+@lean_helper
 def _set_prior(qp: StagedQP, belief: Array) -> None:
     for i in range(len(belief)):
         clear(belief[i])
@@ -67,7 +67,7 @@ def _set_prior(qp: StagedQP, belief: Array) -> None:
             belief[PEAK, j] = max(belief[PEAK, j], abs(qp.root[i, j]))
 
 
-@kernel
+@lean_helper
 def _load_model(qp: StagedQP, work: Workspace, k: int) -> None:
     """W = [C 0 I; E; A G 0]ᵀ, and the noises' rows of U W."""
     nx, nw = qp.G.shape[1:]
@@ -88,14 +88,14 @@ def _load_model(qp: StagedQP, work: Workspace, k: int) -> None:
                 add_scaled(work.noise[i], root[j], W[corner + j])
 
 
-@kernel
+@lean_helper
 def _place_transposed(block: Array, W: Array, row: int, column: int) -> None:
     for i in range(len(block)):
         for j in range(block.shape[1]):
             W[row + j, column + i] = block[i, j]
 
 
-@kernel
+@lean_helper
 def _open_stage(work: Workspace, k: int) -> None:
     """μ = Wᵀ(x̄, 0, 0) and M = blkdiag(root, Q_root, R_root) W."""
     belief = work.beliefs[k]
@@ -108,7 +108,7 @@ def _open_stage(work: Workspace, k: int) -> None:
         scale(work.noise[i], 1.0, work.M[nx + i])
 
 
-@kernel
+@lean_helper
 def _negligible(qp: StagedQP, work: Workspace, k: int, row: int) -> float:
     """The spread that rounding alone may leave in a row of E."""
     h, column, size = at(qp.E, k)[row], qp.y.shape[1] + row, 0.0
@@ -119,7 +119,7 @@ def _negligible(qp: StagedQP, work: Workspace, k: int, row: int) -> float:
     return _DEPENDENT * size
 
 
-@kernel
+@lean_helper
 def _observe(work: Workspace, k: int, column: int, value: float, variance: float, negligible: float) -> float:
     """Condition on an output's value, seen with this variance; return the innovation ν.
 
@@ -140,7 +140,7 @@ def _observe(work: Workspace, k: int, column: int, value: float, variance: float
     return innovation  # type: ignore[no-any-return]
 
 
-@kernel
+@lean_helper
 def _predict(work: Workspace, k: int, b: Array) -> None:
     """The next belief. Each of its columns in M gives up its pivot row to a triangular root."""
     belief, nx, first = work.beliefs[k + 1], len(b), work.gains.shape[1]
@@ -161,7 +161,7 @@ def _predict(work: Workspace, k: int, b: Array) -> None:
             clear(taken)
 
 
-@outer_kernel
+@lean_kernel
 def backward(qp: StagedQP, work: Workspace, z: Array, duals: Array, multipliers: Array) -> None:
     """Write the optimum and the multipliers.
 
@@ -192,7 +192,7 @@ def backward(qp: StagedQP, work: Workspace, z: Array, duals: Array, multipliers:
         _add_product(p, d[ny + nc :], at(qp.A, k))
 
 
-@kernel
+@lean_helper
 def undo_stage(work: Workspace, k: int, xi: Array, shift: float) -> None:
     """Turn ξ of stage k + 1 into that of stage k. With `shift` 0, do so for a deviation of ξ.
 
@@ -210,7 +210,7 @@ def undo_stage(work: Workspace, k: int, xi: Array, shift: float) -> None:
     undo_observations(work, k, xi, shift)
 
 
-@kernel
+@lean_helper
 def undo_observations(work: Workspace, k: int, xi: Array, shift: float) -> None:
     for column in range(work.gains.shape[1] - 1, -1, -1):
         notes = work.notes[k, column]
@@ -220,7 +220,7 @@ def undo_observations(work: Workspace, k: int, xi: Array, shift: float) -> None:
             reflect_vector(xi, work.reflections[k, column], notes)
 
 
-@kernel
+@lean_helper
 def stage_variables(qp: StagedQP, work: Workspace, k: int, xi: Array, shift: float, z: Array) -> None:
     """z = shift·z̄ + Uᵀξ"""
     nx, nw = qp.G.shape[1:]
@@ -232,7 +232,7 @@ def stage_variables(qp: StagedQP, work: Workspace, k: int, xi: Array, shift: flo
     _add_product(z[nx + nw :], xi[nx + nw :], at(qp.R_root, k))
 
 
-@vector_kernel
+@lean_vector_helper
 def _add_product(out: Array, weights: Array, rows: Array) -> None:
     """out += rowsᵀ weights, for rows without padding."""
     for j in range(len(rows)):

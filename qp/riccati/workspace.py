@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from arrival_mhe.base.compiled import lean_helper
 from arrival_mhe.qp.admissible import scratch_size
-from arrival_mhe.qp.compiled import kernel
 from arrival_mhe.qp.problem import Array, StagedQP
 from arrival_mhe.qp.riccati.lanes import LANES
 from arrival_mhe.qp.riccati.reflections import NOTES
@@ -57,7 +57,7 @@ def allocate(qp: StagedQP) -> Workspace:
     return carve.py_func(qp, new_buffer(buffer_size(qp)))  # type: ignore[attr-defined,no-any-return]
 
 
-@kernel
+@lean_helper
 def carve(qp: StagedQP, buffer: Array) -> Workspace:
     T, ny = qp.y.shape
     nx, nw = qp.G.shape[1:]

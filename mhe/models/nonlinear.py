@@ -1,0 +1,164 @@
+"""Discrete, ODE and DAE models from plain Python functions."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from arrival_mhe.base import checks
+from arrival_mhe.base.arrays import Array, read_only
+from arrival_mhe.base.labels import ordered
+from arrival_mhe.base.options import names_mistyped_options
+from arrival_mhe.base.sealed import FixedArray
+from arrival_mhe.models.base import MAX_SIZE, signal_names
+from arrival_mhe.models.functions import Equations, FunctionModel
+from arrival_mhe.symbolic.integration import radau
+from arrival_mhe.symbolic.integration.integrator import AdaptiveSteps, EqualSteps
+from arrival_mhe.symbolic.integration.switches import Dynamics
+from arrival_mhe.symbolic.program import compiled, evaluate
+from arrival_mhe.symbolic.tracing.trace import ca
+
+Function = Callable[..., Any]
+Names = Sequence[str] | None
+
+
+class NonlinearModel(FunctionModel):
+    """x[k+1] = f(x, u, p) + G w,  y = h(x, u, p) + v,  w ~ (0, Q),  v ~ (0, R).
+
+    The functions use arithmetic and NumPy's functions, and return lists. `parameters` maps names to numbers,
+    or to `Parameter` objects for those to estimate; the functions read them as p[0], p["k"] or p.k.
+    With `nw`, the noise is not added: f(x, u, p, w) takes it.
+    """
+
+    @names_mistyped_options
+    def __init__(
+        self, f: Function, h: Function, nx: int, *, Q: Any, R: Any, nu: int = 0, G: Any = None, nw: int | None = None,
+        parameters: Any = None, dt: float | None = None,
+        state_names: Names = None, input_names: Names = None, output_names: Names = None,
+    ) -> None:  # fmt: skip
+        self._define(
+            {"f": f, "h": h}, nx, Q, R, nu, G, nw, parameters, dt, (state_names, input_names, output_names)
+        )
+
+    def _build(self, equations: Equations) -> None:
+        super()._build(equations)
+        self._step = compiled(equations.f, equations.variables)
+
+    def _propagate(self, points: Array, lengths: Array, columns: int) -> tuple[Array, Array]:
+        return evaluate(self._step, points, columns)
+
+
+class ODEModel(FunctionModel):
+    """dx/dt = f(x, u, p), with the input held and G w added once a sample. Otherwise as `NonlinearModel`.
+
+    It is integrated by Radau collocation, which suits stiff systems, with `stages` points in each of `steps`
+    steps a sample. By default the steps adapt to each state's own error, and end at the model's switches.
+    A fixed number is faster, and its accuracy is not checked.
+    """
+
+    continuous = True
+    D = FixedArray()  # the collocation's differentiation matrix
+
+    @names_mistyped_options
+    def __init__(
+        self, f: Function, h: Function, nx: int, *, dt: float, Q: Any, R: Any, nu: int = 0, G: Any = None,
+        nw: int | None = None, parameters: Any = None, stages: int = 3, steps: int | None = None,
+        state_names: Names = None, input_names: Names = None, output_names: Names = None,
+    ) -> None:  # fmt: skip
+        self._choose_method(stages, steps)
+        self._define(
+            {"f": f, "h": h}, nx, Q, R, nu, G, nw, parameters, dt, (state_names, input_names, output_names)
+        )
+
+    def _choose_method(self, stages: int, steps: int | None) -> None:
+        self.D = radau.differentiation_matrix(checks.whole(stages, "stages", 1, 9))
+        self.steps = None if steps is None else checks.whole(steps, "steps", 1, 100_000)
+
+    def _build(self, equations: Equations) -> None:
+        super()._build(equations)
+        dynamics = Dynamics(equations.variables, equations.f, equations.g, self._determining(equations))
+        self._integrator: AdaptiveSteps | EqualSteps
+        if self.steps is None:
+            self._integrator = AdaptiveSteps(dynamics, len(self.D))
+        else:
+            self._integrator = EqualSteps(dynamics, len(self.D), self.steps)
+
+    def _determining(self, equations: Equations) -> Any:
+        return index_reduced(equations)[0] if self.nz else equations.g
+
+    def _propagate(self, points: Array, lengths: Array, columns: int) -> tuple[Array, Array]:
+        return self._integrator(points, lengths, columns)
+
+    def steps_needed(self, X: Array, U: Array, Z: Array, lengths: Array) -> int:
+        """The number of equal steps that integrates all of these intervals as accurately as the model does."""
+        return self._integrator.steps_needed(self._points(X, U, Z), lengths)
+
+    def signature(self) -> list[Any]:
+        return [*super().signature(), [len(self.D), self.steps or 0]]
+
+
+class DAEModel(ODEModel):
+    """dx/dt = f(x, z, u, p),  0 = g(x, z, u, p),  y = h(x, z, u, p) + v. Otherwise as `ODEModel`.
+
+    `z0` is a first guess of the algebraic states. The index may be 1 or 2. An equation of g without z has
+    index 2: the estimate keeps to it, and z follows from its time derivative.
+    """
+
+    @names_mistyped_options
+    def __init__(
+        self, f: Function, g: Function, h: Function, nx: int, nz: int, *, dt: float, Q: Any, R: Any, nu: int = 0,
+        G: Any = None, parameters: Any = None, z0: Any = 0.0, stages: int = 3, steps: int | None = None,
+        state_names: Names = None, algebraic_names: Names = None, input_names: Names = None, output_names: Names = None,
+    ) -> None:  # fmt: skip
+        self.nz = checks.whole(nz, "nz", 1, 10 * MAX_SIZE)
+        self.algebraic_names = signal_names(algebraic_names, nz, "z", "algebraic_names")
+        self._z0 = checks.vector(ordered(z0, self.algebraic_names, "z0"), nz, "z0", repeat=True)
+        self._choose_method(stages, steps)
+        names = state_names, input_names, output_names
+        self._define({"f": f, "g": g, "h": h}, nx, Q, R, nu, G, None, parameters, dt, names)
+
+    @property
+    def z0(self) -> Array:
+        return read_only(self._z0)
+
+    def _build(self, equations: Equations) -> None:
+        determining, constraints = index_reduced(equations)
+        self.index, self.invariants = 2 if constraints.numel() else 1, constraints.numel()
+        try:
+            at_rest = Dynamics(equations.variables, ca.SX.zeros(self.own_states), determining, determining)
+            self._algebra = EqualSteps(at_rest, stages=1, steps=1)
+            super()._build(equations)
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                "g does not determine z, even with its equations in x alone differentiated once. A DAE of index 3 "
+                "or more is not supported: differentiate its constraint by hand. Or check that every z is used"
+            ) from None
+        self._outputs = compiled(ca.vertcat(equations.h, equations.z, constraints), equations.variables)
+        # The algebraic states at a sample follow that sample's input.
+        self.feeds_through |= bool(
+            self.nu and ca.depends_on(determining, equations.u) and ca.depends_on(equations.h, equations.z)
+        )
+
+    def _consistent(self, points: Array, columns: int) -> tuple[Array, Array]:
+        return self._algebra(points, np.zeros(len(points)), columns)
+
+    def outputs(self, X: Array, U: Array, Z: Array, columns: int) -> tuple[Array, Array]:
+        points, slopes = self._consistent(self._points(X, U, Z), columns)
+        values, J = evaluate(self._outputs, points, points.shape[1] if columns else 0)
+        return values, J[:, :, :columns] + J[:, :, -self.nz :] @ slopes[:, -self.nz :] if columns else J
+
+
+def index_reduced(equations: Equations) -> tuple[Any, Any]:
+    """g with each equation in x alone replaced by its time derivative, and those equations."""
+    rows = ca.vertsplit(equations.g)
+    hidden = [not ca.depends_on(row, equations.z) for row in rows]
+    constraints = ca.vertcat(ca.SX(0, 1), *(row for row, alone in zip(rows, hidden, strict=True) if alone))
+    if constraints.numel() and equations.u.numel() and ca.depends_on(constraints, equations.u):
+        raise ValueError(
+            "an index-2 constraint that involves an input is not supported; make that input a state"
+        )
+    own = equations.x[: equations.f.numel()]
+    rates = [
+        ca.jtimes(row, own, equations.f) if alone else row for row, alone in zip(rows, hidden, strict=True)
+    ]
+    return ca.vertcat(ca.SX(0, 1), *rates), constraints

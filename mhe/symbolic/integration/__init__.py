@@ -1,0 +1,1 @@
+"""Radau collocation for ODEs and DAEs, with derivatives."""

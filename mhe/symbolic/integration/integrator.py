@@ -1,0 +1,61 @@
+"""The two ways in which a model's equations are integrated over a sample."""
+
+import numpy as np
+
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.qp import SolverError
+from arrival_mhe.symbolic.integration import adaptive, equal_steps
+from arrival_mhe.symbolic.integration.radau import System
+from arrival_mhe.symbolic.integration.switches import Dynamics, plain_system, switched_system
+
+_EQUAL_COUNTS: list[int] = [2**power for power in range(11)]  # more would make a window too large for IPOPT
+# Equal steps should agree with adaptive ones to the first share of each state. Over a hard interval the
+# adaptive result is itself no better than the second.
+_AGREEMENTS = (2e-8, 1e-6)
+_OF_START = 1e-2  # of a state's size at the start, as its least scale
+
+
+class EqualSteps:
+    def __init__(self, dynamics: Dynamics, stages: int, steps: int) -> None:
+        self._system = plain_system(dynamics, stages)
+        self._steps = steps
+
+    def __call__(self, points: Array, lengths: Array, columns: int) -> tuple[Array, Array]:
+        """The points after the intervals, and the derivatives of x and z by their first `columns`."""
+        ends, slopes, _ = equal_steps.integrate(self._system, points, lengths, self._steps, columns)
+        return ends, slopes
+
+    def steps_needed(self, points: Array, lengths: Array) -> int:
+        return self._steps
+
+
+class AdaptiveSteps:
+    def __init__(self, dynamics: Dynamics, stages: int) -> None:
+        system, self._switches = switched_system(dynamics, stages)
+        self._method = adaptive.method_of(system)
+        self._plain: System = system if self._switches is None else plain_system(dynamics, stages)
+
+    def __call__(self, points: Array, lengths: Array, columns: int) -> tuple[Array, Array]:
+        """x after the intervals, and its derivatives by the points' first `columns`."""
+        if self._switches is None:
+            return adaptive.integrate(self._method, points, lengths, columns)
+        return adaptive.integrate_switched(self._method, self._switches, points, lengths, columns)
+
+    def steps_needed(self, points: Array, lengths: Array) -> int:
+        """The least power of two for which equal steps give the same results."""
+        states = self._plain.states
+        wanted, _ = self(points, lengths, 0)
+        scales = np.maximum(np.abs(wanted), _OF_START * np.abs(points[:, :states]))
+        misses = {}
+        for agreement in _AGREEMENTS:
+            for count in _EQUAL_COUNTS:
+                if count not in misses:
+                    ends, _, taken = equal_steps.integrate(self._plain, points, lengths, count, 0)
+                    misses[count] = np.abs(ends[:, :states] - wanted) if taken == count else np.inf
+                if np.all(misses[count] <= agreement * scales):
+                    return count
+        raise SolverError(
+            f"solver='ipopt' needs equal steps, and {_EQUAL_COUNTS[-1]} in a sample do not integrate this model "
+            "accurately: it has a switch, a root that reaches zero or a fast transient, or too few stages. "
+            "Use solver='auto', or give the model `steps` and check their accuracy yourself"
+        )

@@ -1,0 +1,1 @@
+"""From a function on NumPy's arrays to CasADi's expressions."""

@@ -1,0 +1,1 @@
+"""What a user adds to the problem: bounds, constraints and losses."""

@@ -1,0 +1,87 @@
+"""Bounds and linear inequalities, gathered into the staged QP's rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from arrival_mhe.base import checks, labels
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.checks import bounds
+from arrival_mhe.models.base import Model
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inequality:
+    """lower ≤ x·x[k] + w·w[k] + v·v[k] ≤ upper at every sample. Each coefficient is a row or a matrix.
+
+    `Inequality(x=[1, 1], upper=1)` keeps the sum of two states at or below 1.
+    """
+
+    x: Any = None
+    w: Any = None
+    v: Any = None
+    lower: Any = None
+    upper: Any = None
+
+
+class Rows(NamedTuple):
+    """lower ≤ E (x, w, v) ≤ upper, and the bounds on algebraic states, whose rows vary."""
+
+    E: Array
+    lower: Array
+    upper: Array
+    algebraic: tuple[Array, Array]
+    x_bounds: tuple[Array, Array]  # these are among the rows too
+
+
+def gather_rows(
+    model: Model,
+    x_bounds: Any = None,
+    w_bounds: Any = None,
+    v_bounds: Any = None,
+    z_bounds: Any = None,
+    inequalities: Inequality | Sequence[Inequality] = (),
+) -> Rows:
+    sides = [model.state_bounds(x_bounds), model.noise_bounds(w_bounds), model.sensor_bounds(v_bounds)]
+    blocks = [np.eye(model.nx + model.nw + model.ny)]
+    for i, inequality in enumerate(inequalities if isinstance(inequalities, Sequence) else [inequalities]):
+        name = f"inequalities[{i}]"
+        blocks.append(_coefficients(model, inequality, name))
+        sides.append(bounds((inequality.lower, inequality.upper), len(blocks[-1]), f"the bounds of {name}"))
+    if z_bounds is not None and not model.algebraic_names:
+        raise ValueError("z_bounds are for the algebraic states of a DAEModel; use x_bounds for this model")
+    lower, upper = np.hstack(sides)
+    bounded = np.isfinite(lower) | np.isfinite(upper)
+    z_bounds = labels.ordered_bounds(z_bounds, model.algebraic_names, "z_bounds")
+    algebraic = bounds(z_bounds, len(model.algebraic_names), "z_bounds")
+    return Rows(np.vstack(blocks)[bounded], lower[bounded], upper[bounded], algebraic, sides[0])
+
+
+def _coefficients(model: Model, inequality: Inequality, name: str) -> Array:
+    if not isinstance(inequality, Inequality):
+        raise TypeError(f"{name} must be an Inequality(x=..., upper=...); got {inequality!r}")
+    sizes = {"x": model.nx, "w": model.nw, "v": model.ny}
+    names = {"x": model.state_names, "w": model.noise_names, "v": model.output_names}
+    given = {
+        part: _block(getattr(inequality, part), names[part], f"{name}.{part}")
+        for part in sizes
+        if getattr(inequality, part) is not None
+    }
+    if not given or (inequality.lower is None and inequality.upper is None):
+        raise ValueError(f"{name} needs coefficients (x, w or v) and a bound (lower or upper)")
+    count = len(next(iter(given.values())))
+    for part, block in given.items():
+        if block.shape != (count, sizes[part]):
+            raise ValueError(f"{name}.{part} must have shape {(count, sizes[part])}; got {block.shape}")
+    return np.hstack([given.get(part, np.zeros((count, size))) for part, size in sizes.items()])
+
+
+def _block(coefficients: Any, names: labels.Names, argument: str) -> Array:
+    """A labelled row may leave out the variables that it does not involve."""
+    if labels.is_pandas(coefficients) and coefficients.ndim == 2:
+        coefficients = labels.ordered_matrix(coefficients, (), names, argument)
+    else:
+        coefficients = labels.ordered(coefficients, names, argument, filler=0.0)
+    return np.atleast_2d(checks.finite(coefficients, argument))

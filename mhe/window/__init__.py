@@ -1,0 +1,1 @@
+"""The window: its samples, how they become a staged QP, how that is solved, and the one loop that moves it."""
