@@ -1,12 +1,16 @@
 """The array type, and the one conversion from what users pass to floats."""
 
 import itertools
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+# What users pass for numbers: a scalar, nested lists with None in them, an array, or something with labels.
+Values: TypeAlias = Any
+Bounds: TypeAlias = Sequence[Values] | Array | None  # (lower, upper)
 
 _NUMERIC_KINDS = "fiub"
 _PANDAS_MARKS = ("NAType", "NaTType")  # by name, so that pandas need not be imported

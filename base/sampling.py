@@ -18,13 +18,28 @@ class Timed(Protocol):
     dt: float | None
     continuous: bool
 
+    @property
+    def interval(self) -> float: ...
+
+
+class Steps(NamedTuple):
+    """The equal transitions that lead from one time to the next."""
+
+    start: float
+    end: float
+    number: int
+    length: float  # of each, as the model takes it
+
+    def skipped_times(self) -> list[float]:
+        return [self.start + (self.end - self.start) * k / self.number for k in range(1, self.number)]
+
 
 class GapWarning(UserWarning):
     """The data's times are not those of the model's samples."""
 
 
-def split_interval(model: Timed, period: float | None, before: float, now: float) -> tuple[int, float]:
-    """The number of transitions from one time to the next, and the length of each (0 for the model's own)."""
+def split_interval(model: Timed, period: float | None, before: float, now: float) -> Steps:
+    """A continuous model steps over the real interval, and a discrete one over its own."""
     if now < before:
         raise ValueError(
             f"time goes back from {before:.12g} to {now:.12g}; sort the samples, or pass a late one to amend"
@@ -39,14 +54,14 @@ def split_interval(model: Timed, period: float | None, before: float, now: float
         )
     if model.continuous:
         rounding = 1e-12 * (now - before) + 2.0 * math.ulp(now)  # seconds from 1970 resolve only 2e-7
-        is_own = abs(now - before - count * (model.dt or period)) <= rounding
-        return count, 0.0 if is_own else (now - before) / count
+        is_own = abs(now - before - count * model.interval) <= rounding
+        return Steps(before, now, count, model.interval if is_own else (now - before) / count)
     if abs(periods - count) > JITTER:
         raise ValueError(
             f"the interval after t = {before:.12g} is {periods:.3g} periods of {period:g}, but a discrete model "
             "takes whole steps; correct dt or the times, use a continuous model, or pass t=False to ignore an index"
         )
-    return count, 0.0
+    return Steps(before, now, count, model.interval)
 
 
 def merged(known: Array, y: Array) -> Array:
@@ -59,24 +74,28 @@ def merged(known: Array, y: Array) -> Array:
 class Samples(NamedTuple):
     y: Array
     u: Array
-    dt: Array  # the time since the sample before, or 0 for the model's own
+    dt: Array  # the time since the sample before
     rows: list[int]  # the sample of each row of the record
 
 
 def regular_samples(model: Timed, period: float | None, y: Array, u: Array, t: Array | None) -> Samples:
     """A whole record with its gaps filled and its repeated times merged."""
     if t is None or not len(t):
-        return Samples(y, u, np.zeros(len(y)), list(range(len(y))))
-    samples, rows = [(y[0], u[0], 0.0)], [0]
+        return Samples(y, u, np.full(len(y), model.interval), list(range(len(y))))
+    measured, inputs, intervals = [y[0]], [u[0]], [model.interval]
+    rows = [0]
     for k in range(1, len(t)):
         if t[k] == t[k - 1]:
-            samples[-1] = (merged(samples[-1][0], y[k]), u[k], samples[-1][2])
+            measured[-1] = merged(measured[-1], y[k])
+            inputs[-1] = u[k]
         else:
-            count, dt = split_interval(model, period, t[k - 1], t[k])
-            samples += [(y[k] * np.nan, u[k - 1], dt)] * (count - 1) + [(y[k], u[k], dt)]
-        rows.append(len(samples) - 1)
-    filled, inputs, intervals = map(np.array, zip(*samples, strict=True))
-    return Samples(filled, inputs, intervals, rows)
+            steps = split_interval(model, period, t[k - 1], t[k])
+            skipped = steps.number - 1
+            measured += [y[k] * np.nan] * skipped + [y[k]]
+            inputs += [u[k - 1]] * skipped + [u[k]]
+            intervals += [steps.length] * steps.number
+        rows.append(len(measured) - 1)
+    return Samples(np.array(measured), np.array(inputs), np.array(intervals), rows)
 
 
 def usual_interval(t: Array) -> float | None:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arrival_mhe.qp.problem import Array, StagedQP
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.qp.problem import StagedQP
 
 WINDOWS_PER_RECORD = 20
 

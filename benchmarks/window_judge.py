@@ -6,7 +6,8 @@ It takes windows whose matrices serve all stages, and whose numbers are near 1, 
 import numpy as np
 from scipy.optimize import linprog
 
-from arrival_mhe.qp.problem import Array, Solution, StagedQP
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.qp.problem import Solution, StagedQP
 
 _MISS = 1e-5  # by which an equation or a bound may be off
 _ROUNDING = 1e-10  # of the largest value, which is allowed on top

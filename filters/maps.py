@@ -53,6 +53,7 @@ class System(Signals, Protocol):
     nw: int
     state_names: tuple[str, ...]
     feeds_through: bool
+    varying_samples: int
 
     def state_bounds(self, x_bounds: Any) -> tuple[Array, Array]: ...
 

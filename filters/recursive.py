@@ -121,10 +121,10 @@ class Filter(Sealed, ABC):
 
     def _take_across(self, before: float, now: float, y: Array, u: Array) -> None:
         """Through any skipped samples."""
-        count, dt = sampling.split_interval(self.model, self._clock.period, before, now)
-        for _ in range(count - 1):
-            self._take(y * np.nan, self._input, dt or None)
-        self._take(y, u, dt or None)
+        steps = sampling.split_interval(self.model, self._clock.period, before, now)
+        for _ in range(steps.number - 1):
+            self._take(y * np.nan, self._input, steps.length)
+        self._take(y, u, steps.length)
 
     def _take(self, y: Array, u: Array, dt: float | None) -> None:
         before = self._belief

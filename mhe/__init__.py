@@ -3,18 +3,18 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from arrival_mhe.base.errors import InfeasibleError, ModelError, SolverError
 from arrival_mhe.base.sampling import GapWarning
 from arrival_mhe.estimators.explicit import ExplicitMHE
 from arrival_mhe.estimators.mhe import MHE
 from arrival_mhe.models.linear import LinearModel
 from arrival_mhe.models.observability import observability
 from arrival_mhe.models.parameters import Parameter
-from arrival_mhe.qp import InfeasibleError, SolverError
+from arrival_mhe.moved import forward_earlier_paths
 from arrival_mhe.results.estimate import Estimate
 from arrival_mhe.results.run import Run
 from arrival_mhe.terms.constraints import Inequality
 from arrival_mhe.terms.losses import Fair, Hampel, Huber
-from arrival_mhe.window.descent import ModelError
 
 if TYPE_CHECKING:
     from arrival_mhe.control.feedback import OutputFeedback
@@ -68,6 +68,8 @@ _LAZY = {
     "read_log": "files.logs",
     "read_model": "files.model_file",
 }
+
+forward_earlier_paths()
 
 
 def __getattr__(name: str) -> Any:

@@ -2,8 +2,9 @@
 
 from importlib import import_module
 
+from arrival_mhe.base.errors import InfeasibleError, SolverError
 from arrival_mhe.qp.optimality import Residuals, residuals
-from arrival_mhe.qp.problem import InfeasibleError, Solution, Solver, SolverError, StagedQP
+from arrival_mhe.qp.problem import Solution, Solver, StagedQP
 
 __all__ = [
     "SOLVERS",

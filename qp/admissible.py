@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import lean_helper, lean_kernel, lean_vector_helper
-from arrival_mhe.qp.problem import Array, Solution, StagedQP, at, fill_bounds, snap_to_bounds
+from arrival_mhe.qp.problem import Solution, StagedQP, at, fill_bounds, snap_to_bounds
 
 # A variable's margin is made of these shares.
 _OF_NOISE = 1e-6  # of one sample's standard deviation: far below what an estimate can resolve

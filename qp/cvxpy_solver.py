@@ -8,11 +8,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.errors import InfeasibleError, SolverError
 from arrival_mhe.qp.admissible import admitted
 from arrival_mhe.qp.interrupts import interruptible
 from arrival_mhe.qp.optimality import Candidates
 from arrival_mhe.qp.osqp_solver import ATTEMPTS, SETTINGS, accept, pass_on_interrupt
-from arrival_mhe.qp.problem import Array, InfeasibleError, Solution, SolverError, StagedQP
+from arrival_mhe.qp.problem import Solution, StagedQP
 from arrival_mhe.qp.scaling import Scaling
 
 ConvexConstraints = Callable[[Any, Any, Any], Sequence[Any]]

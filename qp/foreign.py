@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from arrival_mhe.base.errors import SolverError
 from arrival_mhe.qp.admissible import admitted
 from arrival_mhe.qp.optimality import refusal
-from arrival_mhe.qp.problem import Solution, Solver, SolverError, StagedQP
+from arrival_mhe.qp.problem import Solution, Solver, StagedQP
 
 
 class CheckedSolver:

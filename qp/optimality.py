@@ -4,16 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.errors import InfeasibleError, SolverError
 from arrival_mhe.qp.admissible import is_admissible
-from arrival_mhe.qp.problem import (
-    Array,
-    InfeasibleError,
-    Solution,
-    SolverError,
-    StagedQP,
-    apply,
-    snap_to_bounds,
-)
+from arrival_mhe.qp.problem import Solution, StagedQP, apply, snap_to_bounds
 
 TOLERANCE = 1e-7  # a solution within this is "optimal"
 _EXACT = 1e-11  # on a degenerate problem the solution is off by far more than its residuals

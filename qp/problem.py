@@ -3,11 +3,9 @@
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
+from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import inlined, lean_helper, lean_kernel
-
-Array = NDArray[np.float64]
 
 
 class StagedQP(NamedTuple):
@@ -86,14 +84,6 @@ class Solver(Protocol):
     def solve(self, qp: StagedQP, guess: Solution | None = None, shift: int = 0) -> Solution:
         """Solve, starting from `guess`, whose stage k + shift is this problem's stage k."""
         ...
-
-
-class SolverError(RuntimeError):
-    """No acceptable solution was found."""
-
-
-class InfeasibleError(SolverError):
-    """No trajectory satisfies the constraints."""
 
 
 def apply(matrices: Array, vectors: Array) -> Array:

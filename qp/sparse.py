@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from arrival_mhe.qp.problem import Array, StagedQP
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.qp.problem import StagedQP
 
 
 class SparseForm:

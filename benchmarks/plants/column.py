@@ -11,7 +11,7 @@ import numpy as np
 
 from arrival_mhe.benchmarks.plant import Plant
 from arrival_mhe.models.nonlinear import DAEModel
-from arrival_mhe.symbolic.tracing.trace import ca
+from arrival_mhe.symbolic.backend import ca
 
 STAGES, FEED_STAGE = 42, 20  # counted from 0
 INPUTS = [0.772701, 1.786047e6]  # the distillate's share of the reflux, and the reboiler's duty

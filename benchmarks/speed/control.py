@@ -13,8 +13,9 @@ from arrival_mhe.control.feedback import OutputFeedback
 from arrival_mhe.control.mpc import MPC
 from arrival_mhe.estimators.mhe import MHE
 from arrival_mhe.models.carleman import CarlemanModel
-from arrival_mhe.symbolic.tracing.trace import ca
-from arrival_mhe.window.ipopt import OPTIONS, interval
+from arrival_mhe.symbolic.backend import ca
+from arrival_mhe.window.collocation import interval_function
+from arrival_mhe.window.ipopt import quiet_options
 
 X_OP, (U_OP,) = np.array(CARLEMAN_POINT["x_op"]), CARLEMAN_POINT["u_op"]
 WINDOW, HORIZON, MOVES, INPUT_WEIGHT, U_BOUNDS = 3, 8, 4, 1e-5, (270.0, 350.0)
@@ -46,7 +47,7 @@ class IpoptPair:
     def __init__(self, plant: Plant) -> None:
         model: Any = plant.model
         self._model = model
-        self._interval, self._weight = interval(model, 1), 1.0 / plant.options["P0"]
+        self._interval, self._weight = interval_function(model, 1), 1.0 / plant.options["P0"]
         self._estimators = [self._estimator(T) for T in range(1, WINDOW + 2)]
         x, u = ca.SX.sym("x", 2), ca.SX.sym("u", MOVES)
         inputs = [u[min(k, MOVES - 1)] for k in range(HORIZON)]
@@ -63,8 +64,7 @@ class IpoptPair:
 
     @staticmethod
     def _solver(problem: dict[str, Any]) -> Any:
-        settings: Any = OPTIONS["ipopt"]
-        return ca.nlpsol("pair", "ipopt", problem, OPTIONS | {"ipopt": settings | {"mu_init": 1e-4}})
+        return ca.nlpsol("pair", "ipopt", problem, quiet_options(mu_init=1e-4))
 
     def _trajectory(self, x: Any, noises: Any, inputs: Any) -> tuple[list[Any], Any, Any]:
         states, stages, residuals = [x], [ca.SX.sym("stages", 6) for _ in inputs], [ca.SX(0, 1)]

@@ -18,7 +18,7 @@ from arrival_mhe.benchmarks.speed.timing import Race, Runner, Timing, race, samp
 from arrival_mhe.estimators.fit import fit
 from arrival_mhe.estimators.mhe import MHE
 from arrival_mhe.models.linear import LinearModel
-from arrival_mhe.symbolic.tracing.trace import ca
+from arrival_mhe.symbolic.backend import ca
 
 N = 10
 
@@ -106,7 +106,9 @@ def column(effort: float) -> Iterator[Race]:
     count = sample_count(12, effort, 2)
     plant, trial = _trial("column", count)
     ours, theirs = _started(plant, trial), plant.estimator("smoother", N, solver="ipopt")
-    theirs._state = _started(plant, trial)._state  # which spares IPOPT the set-up for each shorter window
+    theirs._session.state = _started(
+        plant, trial
+    )._session.state  # which spares IPOPT the set-up for each shorter window
     runners = {
         name: stepping(mhe, trial.Y[N:], trial.U[N:]) for name, mhe in (("smoother", ours), ("IPOPT", theirs))
     }

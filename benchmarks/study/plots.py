@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from arrival_mhe.benchmarks.study.results import Study
-from arrival_mhe.results.plots import DATA, panels, plain
+from arrival_mhe.results.style import DATA, panels, plain
 
 _COLOURS = ["#999999", "#0072b2", "#56b4e9", "#009e73", "#e69f00", "#cc79a7", "#8c6d31", "#7570b3", "#66a61e"]
 _DASHES = ["-", ":", "-.", "--", (0, (8, 2)), (0, (1, 4))]
@@ -32,7 +32,7 @@ def horizon(study: Study) -> Figure:
         rmse = study.cell(name).rmse
         label = name if rmse <= top else f"{name} ({rmse:.3g})"
         axis.axhline(min(rmse, top), color="black", linestyle=dashes, linewidth=1, label=label)
-    axis.set_xticks(range(len(study.horizons)), study.horizons)
+    axis.set_xticks(range(len(study.horizons)), [str(N) for N in study.horizons])
     return _finished(figure, axis)
 
 
@@ -59,7 +59,7 @@ def divergence(study: Study) -> Figure:
     for (row, column), rate in np.ndenumerate(rates):
         colour = "white" if rate > 0.6 else "black" if rate else "#aaaaaa"
         axis.text(column, row, f"{rate:.0%}", ha="center", va="center", color=colour)
-    axis.set_xticks(range(len(study.horizons)), study.horizons)
+    axis.set_xticks(range(len(study.horizons)), [str(N) for N in study.horizons])
     axis.set_yticks(range(len(rates)), map(plain, study.updaters))
     axis.set(xlabel="horizon N", title=f"{plain(study.name)}: trials that diverged")
     axis.grid(False)

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import pandas as pd
 
 from arrival_mhe.base.checks import one_of
-from arrival_mhe.base.output import PathLike, as_text, replacing
+from arrival_mhe.base.output import PathLike, replacing
+from arrival_mhe.files.output import as_text
 from arrival_mhe.files.text import decoded
 
 if TYPE_CHECKING:

@@ -90,7 +90,7 @@ def follow(estimator: MHE | Filter, trial: Trial) -> Track:
                 if isinstance(estimator, MHE):
                     result = estimator.step(y, u, t=None if times is None else times[k])
                 else:
-                    estimator.step(y, u, intervals[k] or None)
+                    estimator.step(y, u, intervals[k] if model.continuous else None)
                 seconds.append(time.perf_counter() - began)
                 x[k] = result.x
                 if trial.X is None:

@@ -1,7 +1,6 @@
 """An estimator and a controller in one loop, and its simulation."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from arrival_mhe.base.progress import track
 from arrival_mhe.base.records import ordered_rows
 from arrival_mhe.base.sealed import Sealed
 from arrival_mhe.control.mpc import MPC, Plan
+from arrival_mhe.control.trajectories import Trajectories
 from arrival_mhe.estimators.mhe import MHE
 from arrival_mhe.models.base import Model
 from arrival_mhe.results.estimate import Estimate
@@ -133,22 +133,12 @@ class OutputFeedback(Sealed):
         return ClosedLoop(X, estimates, Y, U, wanted, status, plant, self.controller)
 
 
-@dataclass(frozen=True, repr=False)
-class ClosedLoop:
-    """One row for each sample."""
-
-    x: Array  # the plant's true states
-    estimates: Array
-    y: Array
-    u: Array
-    setpoints: Array
-    status: list[str]
-    plant: Model
-    controller: MPC
+class ClosedLoop(Trajectories):
+    """One row for each sample, in `x`, `estimates`, `y`, `u`, `setpoints` and `status`."""
 
     def plot(self) -> "Figure":
         """The outputs with their set-points, the inputs with their bounds, and the states."""
-        from arrival_mhe.results.plots import plot_closed_loop
+        from arrival_mhe.control.plots import plot_closed_loop
 
         return plot_closed_loop(self)
 

@@ -17,8 +17,9 @@ from arrival_mhe.control.target import riccati_root, steady_state
 from arrival_mhe.models.base import Model
 from arrival_mhe.models.linear import LinearModel
 from arrival_mhe.qp import Solution, SolverError, StagedQP
+from arrival_mhe.window.descent import Tangent
 from arrival_mhe.window.solving import WindowSolver
-from arrival_mhe.window.staging import build
+from arrival_mhe.window.state import WarmStart
 
 
 class Plan(NamedTuple):
@@ -100,7 +101,7 @@ class MPC(Sealed):
         if (moves[0] > 0.0).any() or (moves[1] < 0.0).any():
             raise ValueError("move_bounds must allow the input to stay, as (-1, 1) does")
         self._bounds = np.array(model.state_bounds(x_bounds)), np.array(self.u_bounds), np.array(moves)
-        self._solver = _InputsFirst("riccati", "relax", None, None, max_iterations, tolerance)
+        self._solver = _InputsFirst("riccati", "relax", max_iterations=max_iterations, tolerance=tolerance)
         self._solver.states = int(np.isfinite(self._bounds[0]).any(axis=0).sum())
         origin: Any = getattr(model, "x_op", None), getattr(model, "u_op", None)
         self._x_op, self._u_op = origin
@@ -173,8 +174,8 @@ class MPC(Sealed):
             if prepared is None:
                 solution = self._solve(start)[1]
             else:  # on the kept QP, the sensitivity step with its bounds is one warm solve
-                kept = build(StagedQP, (start, *prepared[0][1:]))
-                solution = self._solver.solve(kept, prepared[1], 0)[1]
+                kept = prepared[0]._replace(mean=start)
+                solution = self._solver.solve(kept, WarmStart(prepared[1])).solution
             z, status = solution.z, solution.status
             self._last = solution
         except SolverError:
@@ -184,7 +185,7 @@ class MPC(Sealed):
         if not _move_input(u, z, start, self._limits) and status == "optimal":
             status = "relaxed"
         self._u, self._prepared, self._samples = u.copy(), None, self._samples + 1
-        return build(Plan, (u, z[1:, nx : len(start)], z[:, :nx], status))  # type: ignore[no-any-return]
+        return Plan(u, z[1:, nx : len(start)], z[:, :nx], status)
 
     def _start(self, x: Any) -> Array:
         start = np.empty(self.model.nx + len(self._u))
@@ -213,8 +214,8 @@ class MPC(Sealed):
             if (qp := linearise(z)) is None:
                 raise SolverError("the model fails at this state")
         if isinstance(self.model, LinearModel):
-            return self._solver.solve(qp, self._last, 1)
-        qp, solution = self._solver.solve_nonlinear(linearise, z, qp, self._last, 1)
+            return self._solver.solve(qp, WarmStart(self._last, 1))
+        qp, solution = self._solver.solve_nonlinear(linearise, Tangent(z, qp), WarmStart(self._last, 1))
         self.model.review(solution.z[:-1, : self.model.nx], solution.z[1:, self.model.nx : len(start)])
         return qp, solution
 

@@ -16,7 +16,6 @@ from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel
 from arrival_mhe.models.base import Tangents
 from arrival_mhe.qp import StagedQP
-from arrival_mhe.window.staging import build
 
 
 class Weights(NamedTuple):
@@ -84,7 +83,7 @@ def control_qp(
 def with_model(qp: StagedQP, outputs: Array, start: Array, tangents: Tangents) -> StagedQP:
     """From `start`, which is (x, u⁻). The tangents' sensors are those after each transition."""
     A, G, b, C, y = _fill(qp.A, qp.G, qp.b, qp.C, qp.y, outputs, *tangents)
-    return build(StagedQP, (start, qp.root, A, G, qp.Q_root, b, C, qp.R_root, y, *qp[9:]))  # type: ignore[no-any-return]
+    return qp._replace(mean=start, A=A, G=G, b=b, C=C, y=y)
 
 
 @kernel

@@ -1,29 +1,33 @@
 """Estimation over a whole record, with errors in all variables."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from arrival_mhe.arrival import Fixed, Prior
 from arrival_mhe.base import checks, labels
-from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.arrays import Array, Bounds, Values
 from arrival_mhe.base.options import names_mistyped_options
 from arrival_mhe.base.progress import progress_bar
 from arrival_mhe.base.records import as_record, ordered_columns, whole_samples
+from arrival_mhe.base.sampling import Samples
 from arrival_mhe.filters.gaussian import observe
-from arrival_mhe.filters.kalman import filter_through
 from arrival_mhe.models.functions import FunctionModel
 from arrival_mhe.qp import Solution, StagedQP
 from arrival_mhe.results.collecting import smoothed_run
 from arrival_mhe.results.run import Run
-from arrival_mhe.terms.constraints import gather_rows
-from arrival_mhe.terms.losses import make_loss
+from arrival_mhe.terms.constraints import Rows, gather_rows
+from arrival_mhe.terms.losses import Loss, make_loss
+from arrival_mhe.window.filtering import last_belief
+from arrival_mhe.window.linearising import Lineariser
 from arrival_mhe.window.loop import WindowLoop
 from arrival_mhe.window.nonlinear import NonlinearStaging
 from arrival_mhe.window.solving import WindowSolver
-from arrival_mhe.window.tape import State, Tape
+from arrival_mhe.window.state import COLD, WarmStart
+from arrival_mhe.window.tape import Span
 
 
 @dataclass(frozen=True)
@@ -46,10 +50,24 @@ class Fit:
 
 @names_mistyped_options
 def fit(
-    model: FunctionModel, Y: Any, U: Any = None, x0: Any = None, P0: Any = 1.0, *, t: Any = None,
-    time_unit: str | None = None, x_end: Any = None, input_noise: Any = None, guess: Any = None, x_bounds: Any = None,
-    w_bounds: Any = None, z_bounds: Any = None, loss: Any = None, max_iterations: int = 100, tolerance: float = 1e-6,
-) -> Fit:  # fmt: skip
+    model: FunctionModel,
+    Y: Values,
+    U: Values = None,
+    x0: Values = None,
+    P0: Values = 1.0,
+    *,
+    t: object = None,
+    time_unit: str | None = None,
+    x_end: Values = None,
+    input_noise: Values = None,
+    guess: Values = None,
+    x_bounds: Bounds = None,
+    w_bounds: Bounds = None,
+    z_bounds: Bounds = None,
+    loss: Loss | str | None = None,
+    max_iterations: int = 100,
+    tolerance: float = 1e-6,
+) -> Fit:
     """Estimate a model's parameters and all its states from one record. The other arguments are `MHE`'s.
 
     Every sample's state is an unknown of its own, so an unstable model is no obstacle.
@@ -64,65 +82,108 @@ def fit(
         raise TypeError("fit needs a model made from functions; for a LinearModel use MHE(...).smooth")
     record = as_record(model, Y, U, t, time_unit)
     checks.whole(len(record.y), "the number of samples", 1)
-    samples, (mean, root) = (
-        whole_samples(model, record, time_unit),
-        model.initial_belief(x0, P0),
+    samples = whole_samples(model, record, time_unit)
+    own = model.own_states
+    end = checks.measurement(labels.ordered(x_end, model.state_names[:own], "x_end", np.nan), own, "x_end")
+    problem = _Problem(
+        model,
+        Prior.from_root(*model.initial_belief(x0, P0)),
+        model.state_bounds(x_bounds),
+        model.noise_bounds(w_bounds),
     )
-    limits, given, own = np.array(model.state_bounds(x_bounds)), model.nx, model.own_states
-    noises = np.array(model.noise_bounds(w_bounds))
-    own_names = model.state_names[:own]
     if input_noise is not None:
-        input_noise = labels.ordered_matrix(input_noise, model.input_names, model.input_names, "input_noise")
-        spread, count = checks.covariance_root(input_noise, model.nu, "input_noise"), model.nu
-        model = model.with_offsets(
-            tuple(range(count)), spread, [f"error_{name}" for name in model.input_names], 0.0
-        )
-        mean, root = np.pad(mean, (0, count)), np.pad(root, (0, count)) + np.pad(spread, (given, 0))
-        limits = np.hstack([limits, checks.bounds(None, count, "")])
-        noises = np.hstack([noises, checks.bounds(None, model.nw - noises.shape[1], "")])
+        problem = _with_input_errors(problem, input_noise)
+
+    rows = gather_rows(problem.model, problem.x_bounds, problem.w_bounds, z_bounds=z_bounds)
+    robust = None if loss is None else make_loss(loss, model.ny)
+    staging = NonlinearStaging(problem.model, rows, robust)
+    solver = WindowSolver(loss=robust, max_iterations=max_iterations, tolerance=tolerance)
+    warm = COLD if guess is None else _start_at(guess, problem, samples)
     with progress_bar() as bar:
-        staging = _EndedStaging(model, gather_rows(model, limits, noises, None, z_bounds))
-        staging.end = checks.measurement(labels.ordered(x_end, own_names, "x_end", np.nan), own, "x_end")
-        staging.tick = partial(bar.advance, bar.add_task("Fitting", total=None))
-        staging.use_loss(None if loss is None else make_loss(loss, model.ny))
-        solver = WindowSolver("riccati", "raise", None, staging.loss, max_iterations, tolerance)
-        start = None
-        if guess is not None:
-            states = checks.record(ordered_columns(guess, own_names, "guess"), own, "guess")
-            if len(states) != len(record.y):
-                raise ValueError(
-                    f"guess must have a row for each of the {len(record.y)} rows of Y; got {len(states)}"
-                )
-            z = np.tile(np.pad(mean, (0, model.nw + model.ny)), (len(samples.y), 1))
-            z[:, :own] = states[np.searchsorted(samples.rows, np.arange(len(z)))]
-            start = Solution(z, z[:, :0], np.zeros((0, 0)), "", 0)
-        state = WindowLoop(staging, solver, Fixed(), None, False).solve_record(
-            Prior.from_root(mean, root), samples, start
+        tick = partial(bar.advance, bar.add_task("Fitting", total=None))
+        staging.lineariser = _EndedLineariser(problem.model, rows, end, tick)
+        state = WindowLoop(staging, solver, Fixed(), horizon=None).solve_record(problem.prior, samples, warm)
+
+    run = smoothed_run(staging, record, state, samples.rows)
+    parameters = slice(own, own + len(model.estimated))
+    return Fit(
+        parameters=dict(zip(model.estimated, run.x[-1, parameters].tolist(), strict=True)),
+        covariance=_last_covariance(state.qp, end)[parameters, parameters],
+        run=run,
+        inputs=record.u + (0.0 if input_noise is None else run.x[:, model.nx :]),
+        status=state.solution.status,
+        iterations=state.solution.iterations,
+    )
+
+
+class _Problem(NamedTuple):
+    model: FunctionModel
+    prior: Prior
+    x_bounds: tuple[Array, Array]
+    w_bounds: tuple[Array, Array]
+
+
+def _with_input_errors(problem: _Problem, covariance: Values) -> _Problem:
+    """Each input's error is a further state, which has no memory."""
+    model, names = problem.model, problem.model.input_names
+    covariance = labels.ordered_matrix(covariance, names, names, "input_noise")
+    spread = checks.covariance_root(covariance, model.nu, "input_noise")
+    wider = model.with_offsets(
+        tuple(range(model.nu)), spread, [f"error_{name}" for name in names], memory=0.0
+    )
+    root = np.pad(problem.prior.root, (0, model.nu)) + np.pad(spread, (model.nx, 0))
+    return _Problem(
+        wider,
+        Prior.from_root(np.pad(problem.prior.mean, (0, model.nu)), root),
+        _with_free_entries(problem.x_bounds, wider.nx),
+        _with_free_entries(problem.w_bounds, wider.nw),
+    )
+
+
+def _with_free_entries(bounds: tuple[Array, Array], size: int) -> tuple[Array, Array]:
+    lower, upper = bounds
+    further = (0, size - len(lower))
+    return np.pad(lower, further, constant_values=-np.inf), np.pad(upper, further, constant_values=np.inf)
+
+
+def _start_at(guess: Values, problem: _Problem, samples: Samples) -> WarmStart:
+    """A skipped sample starts at the guess for the next row."""
+    model, own = problem.model, problem.model.own_states
+    states = checks.record(ordered_columns(guess, model.state_names[:own], "guess"), own, "guess")
+    if len(states) != len(samples.rows):
+        raise ValueError(
+            f"guess must have a row for each of the {len(samples.rows)} rows of Y; got {len(states)}"
         )
-    run, chosen = smoothed_run(staging, record, state, samples.rows), slice(own, own + len(model.estimated))
-    inputs = record.u + (0.0 if input_noise is None else run.x[:, given:])
-    values = dict(zip(model.estimated, run.x[-1, chosen].tolist(), strict=True))
-    return Fit(values, _covariance(state, staging.end)[chosen, chosen], run, inputs, *state.solution[3:])
+    T = len(samples.y)
+    z = np.tile(np.pad(problem.prior.mean, (0, model.nw + model.ny)), (T, 1))
+    z[:, :own] = states[np.searchsorted(samples.rows, np.arange(T))]
+    return WarmStart(
+        Solution(z, duals=np.zeros((T, 0)), multipliers=np.zeros((0, 0)), status="guess", iterations=0)
+    )
 
 
-class _EndedStaging(NonlinearStaging):
-    """With a row that holds each given entry of the last state."""
+class _EndedLineariser(Lineariser):
+    """With a row that holds each given entry of the last state. It calls `tick` at each linearisation."""
 
-    end: Array
-    tick: Any
+    def __init__(self, model: FunctionModel, rows: Rows, end: Array, tick: Callable[[], None]) -> None:
+        super().__init__(model, rows)
+        self._held = np.flatnonzero(~np.isnan(end))
+        self._values = end[self._held]
+        self._tick = tick
 
-    def linearise(self, prior: Prior, tape: Tape, rows: slice, z: Array) -> StagedQP | None:
-        self.tick()
-        qp, held = super().linearise(prior, tape, rows, z), np.flatnonzero(~np.isnan(self.end))
-        if qp is None or not len(held):
+    def at(self, span: Span, prior: Prior, z: Array) -> StagedQP | None:
+        self._tick()
+        qp = super().at(span, prior, z)
+        if qp is None or not len(self._held):
             return qp
-        lower, upper = np.full((2, len(z), len(held)), np.inf) * [[[-1.0]], [[1.0]]]
-        lower[-1] = upper[-1] = self.end[held]
-        return qp.with_rows(np.eye(z.shape[1])[None, held], lower, upper, np.zeros(len(held)))
+        upper = np.full((len(z), len(self._held)), np.inf)
+        lower = -upper
+        lower[-1] = upper[-1] = self._values
+        return qp.with_rows(np.eye(z.shape[1])[None, self._held], lower, upper, np.zeros(len(self._held)))
 
 
-def _covariance(state: State, end: Array) -> Array:
-    z, U = filter_through(*state.qp[:9])
+def _last_covariance(qp: StagedQP, end: Array) -> Array:
+    z, U = last_belief(qp)
     for i in np.flatnonzero(~np.isnan(end)):
         observe(z, U, np.eye(len(z))[i], end[i], 0.0)
     return U.T @ U

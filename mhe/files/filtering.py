@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.output import as_text
 from arrival_mhe.base.sampling import GapWarning, spacing_fault, usual_interval
 from arrival_mhe.files.logs import Source
 from arrival_mhe.files.model_file import ModelFile
+from arrival_mhe.files.output import as_text
 from arrival_mhe.files.signals import Signals, signal_chunks
 from arrival_mhe.qp import SolverError
-from arrival_mhe.results.run import Run, joined
+from arrival_mhe.results.run import Run
 
 SETTLING = 10  # samples that the prediction error leaves out
 MAX_PLOTTED = 50_000  # samples; a longer run is thinned
@@ -126,7 +126,7 @@ class LogFilter:
     def kept(self) -> Run:
         if not self._runs:
             raise ValueError("there are no samples to plot")
-        return joined(self._runs)
+        return self._runs[0].followed_by(self._runs[1:])
 
     def summary(self) -> str:
         parts = [f"{self._count} rows"]

@@ -1,8 +1,9 @@
 """What all models share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -10,10 +11,8 @@ from arrival_mhe.base import checks, labels
 from arrival_mhe.base.arrays import Array, read_only
 from arrival_mhe.base.sealed import FixedArray, Sealed
 from arrival_mhe.filters.maps import NoisyMap
-
-if TYPE_CHECKING:
-    from arrival_mhe.terms.constraints import Rows
-    from arrival_mhe.window.staging import Staging
+from arrival_mhe.models.observability import observability
+from arrival_mhe.models.parameters import Parameter
 
 MAX_SIZE = 2_000  # states, inputs, outputs or noises
 
@@ -53,8 +52,14 @@ class Model(Sealed, ABC):
     output_names: tuple[str, ...]
     algebraic_names: tuple[str, ...] = ()
     noise_names: tuple[str, ...] = ()  # the states' names, where each state has a noise of its own
+    estimated: Mapping[str, Parameter] = MappingProxyType({})  # the parameters that are states
     varying_samples = 0  # for how many the matrices are given, if they vary
     disturbed: tuple[int, ...] = ()  # the inputs whose disturbances are the last states
+
+    @property
+    def interval(self) -> float:
+        """The length of a usual transition: dt, or 1 for a model without one."""
+        return self.dt or 1.0
 
     @property
     def Q(self) -> Array:
@@ -80,10 +85,6 @@ class Model(Sealed, ABC):
         """Warn if the model is not to be trusted at these rows."""
 
     @abstractmethod
-    def staging(self, rows: "Rows", ipopt: bool = False) -> "Staging":
-        """How this kind of model fills the staged QP."""
-
-    @abstractmethod
     def signature(self) -> list[Any]:
         """Arrays that tell this model from any other, for checkpoints."""
 
@@ -95,8 +96,6 @@ class Model(Sealed, ABC):
         Q is the covariance of the offsets' change in a sample. Offsets that the measurements cannot
         detect are refused. A nonlinear model is tested at the state `x` and the input `u`.
         """
-        from arrival_mhe.models.observability import observability
-
         if self.disturbed or not self.nu:
             raise ValueError("an input disturbance needs a model with inputs that has none yet")
         names = self.input_names

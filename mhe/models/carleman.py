@@ -16,8 +16,8 @@ from arrival_mhe.base.options import names_mistyped_options
 from arrival_mhe.base.sealed import FixedArray
 from arrival_mhe.models.functions import Equations, FunctionModel
 from arrival_mhe.models.nonlinear import ODEModel
+from arrival_mhe.symbolic.backend import ca
 from arrival_mhe.symbolic.exponential import Fields, exponential_step
-from arrival_mhe.symbolic.tracing.trace import ca
 
 MAX_MONOMIALS = 500
 _ACCURATE = 0.02  # a step's error, as a share of the distance from the operating point

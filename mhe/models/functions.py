@@ -16,12 +16,10 @@ from arrival_mhe.filters.gaussian import dot
 from arrival_mhe.filters.maps import AffineMap
 from arrival_mhe.models.base import MAX_SIZE, Model, Tangents, as_matrix, signal_names
 from arrival_mhe.models.parameters import Parameter
+from arrival_mhe.symbolic.backend import ca
 from arrival_mhe.symbolic.program import compiled, evaluate
 from arrival_mhe.symbolic.tracing.arguments import Arguments
-from arrival_mhe.symbolic.tracing.trace import Trace, Traces, ca
-from arrival_mhe.terms.constraints import Rows
-from arrival_mhe.window.nonlinear import NonlinearStaging
-from arrival_mhe.window.staging import build
+from arrival_mhe.symbolic.tracing.trace import Trace, Traces
 
 _NONE = np.zeros(0)
 
@@ -151,7 +149,7 @@ class FunctionModel(Model):
         parts = _complete(
             ends, slopes, points, np.ascontiguousarray(W), self._G, self._memory, self.inner_noises
         )
-        return build(Flow, parts)  # type: ignore[no-any-return]
+        return Flow._make(parts)
 
     def outputs(self, X: Array, U: Array, Z: Array, columns: int) -> tuple[Array, Array]:
         """At each row: y, then z and any index-2 constraints, with the first columns of their Jacobians."""
@@ -170,7 +168,7 @@ class FunctionModel(Model):
 
     def noise_root(self, dt: float | None) -> Array:
         """Noise that is added to the state grows with the interval."""
-        if not (dt and self.dt and self.continuous):
+        if not (dt and self.dt and self.continuous) or dt == self.dt:
             return self._Q_root
         return self._Q_root * np.where(np.arange(self.nw) < self.inner_noises, 1.0, math.sqrt(dt / self.dt))
 
@@ -186,11 +184,6 @@ class FunctionModel(Model):
 
     def simulate(self, k: int, x: Array, u: Array, w: Array) -> Array:
         return self.transition(k, u).with_noise(x, w, 0).F.reshape(np.shape(x))
-
-    def staging(self, rows: Rows, ipopt: bool = False) -> NonlinearStaging:
-        from arrival_mhe.window.ipopt import IpoptStaging
-
-        return (IpoptStaging if ipopt else NonlinearStaging)(self, rows)
 
     def signature(self) -> list[Any]:
         """The functions count by their values at fixed points, which outlast CasADi's versions."""

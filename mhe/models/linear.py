@@ -15,8 +15,6 @@ from arrival_mhe.base.sealed import FixedArray
 from arrival_mhe.filters.maps import AffineMap
 from arrival_mhe.models.base import MAX_SIZE, Model, Tangents, as_matrix, signal_names
 from arrival_mhe.models.systems import model_arguments
-from arrival_mhe.terms.constraints import Rows
-from arrival_mhe.window.staging import LinearStaging
 
 
 class LinearModel(Model):
@@ -115,8 +113,8 @@ class LinearModel(Model):
 
     def transition(self, k: int, u: Array, dt: float | None = None) -> AffineMap:
         (A, B), root = self._discrete(k, dt), _at(self._Q_root, k, "Q")
-        if dt and self.dt and self.continuous:
-            root = root * math.sqrt(dt / self.dt)
+        if self.continuous and dt not in (None, self.dt):
+            root = root * math.sqrt((dt or self.interval) / self.interval)
         b = B.dot(u - self._u_op) + self._x_op - A.dot(self._x_op) if self._has_origin else B.dot(u)
         return AffineMap(A, b, _at(self._G, k, "G"), root)
 
@@ -139,13 +137,6 @@ class LinearModel(Model):
         C, D = _at(self._C, k, "C"), _at(self._D, k, "D")
         offset = D.dot(u) if self._y_op is None else self._y_op + D.dot(u - self._u_op) - C.dot(self._x_op)
         return AffineMap(C, offset, self._identity, _at(self._R_root, k, "R"))
-
-    def staging(self, rows: Rows, ipopt: bool = False) -> LinearStaging:
-        if ipopt:
-            raise ValueError(
-                "solver='ipopt' is for nonlinear models; the reference for a linear one is 'cvxpy'"
-            )
-        return LinearStaging(self, rows)
 
     def signature(self) -> list[Any]:
         timing = [self.dt or 0.0, self.continuous]

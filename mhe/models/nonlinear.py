@@ -12,11 +12,11 @@ from arrival_mhe.base.options import names_mistyped_options
 from arrival_mhe.base.sealed import FixedArray
 from arrival_mhe.models.base import MAX_SIZE, signal_names
 from arrival_mhe.models.functions import Equations, FunctionModel
+from arrival_mhe.symbolic.backend import ca
 from arrival_mhe.symbolic.integration import radau
 from arrival_mhe.symbolic.integration.integrator import AdaptiveSteps, EqualSteps
 from arrival_mhe.symbolic.integration.switches import Dynamics
 from arrival_mhe.symbolic.program import compiled, evaluate
-from arrival_mhe.symbolic.tracing.trace import ca
 
 Function = Callable[..., Any]
 Names = Sequence[str] | None

@@ -8,8 +8,7 @@ import numpy as np
 from arrival_mhe.base import checks
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.records import ordered_rows
-from arrival_mhe.filters.maps import AffineMap
-from arrival_mhe.models.base import Model
+from arrival_mhe.filters.maps import AffineMap, System
 
 _TOLERANCE = 1e-9
 _FAILS = "the model is not finite along the trajectory to be tested; give a state x and an input where it is"
@@ -48,7 +47,7 @@ class Observability:
         )
 
 
-def observability(model: Model, x: Any = None, U: Any = None) -> Observability:
+def observability(model: System, x: Any = None, U: Any = None) -> Observability:
     """Test the model, linearised along the trajectory from the state x under the input U.
 
     U is one row that is held, or a row for each sample. Algebraic states are eliminated, which needs index 1.
@@ -70,7 +69,7 @@ def observability(model: Model, x: Any = None, U: Any = None) -> Observability:
     return Observability(model.nx - len(hidden), hidden, detectable, model.state_names)
 
 
-def _at_a_point(model: Model, x: Array, u: Array) -> tuple[Array, bool]:
+def _at_a_point(model: System, x: Array, u: Array) -> tuple[Array, bool]:
     """An orthogonal staircase: the powers of A would lose a long chain of states to rounding."""
     A, C = model.transition(0, u).linearised(x).matrix, model.sensor(0, u).linearised(x).matrix
     if not np.isfinite(A.sum() + C.sum()):
@@ -94,7 +93,7 @@ def _at_a_point(model: Model, x: Array, u: Array) -> tuple[Array, bool]:
     return _readable(hidden, units), bool((np.abs(poles) < 1.0 - _TOLERANCE).all())
 
 
-def _along_a_trajectory(model: Model, x: Array, U: Array) -> tuple[Array, bool]:
+def _along_a_trajectory(model: System, x: Array, U: Array) -> tuple[Array, bool]:
     if not len(U):
         raise ValueError("U has no rows; give one for each sample")
     flow, rows = np.eye(model.nx), []

@@ -1,6 +1,6 @@
 """Bounds and linear inequalities, gathered into the staged QP's rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,6 +10,8 @@ from arrival_mhe.base import checks, labels
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.checks import bounds
 from arrival_mhe.models.base import Model
+
+ConvexConstraints = Callable[[Any, Any, Any], Any]  # from CVXPY's expressions (x, w, v) to its constraints
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +36,11 @@ class Rows(NamedTuple):
     upper: Array
     algebraic: tuple[Array, Array]
     x_bounds: tuple[Array, Array]  # these are among the rows too
+
+    def stage_arrays(self) -> dict[str, Array]:
+        """As the fields of a `StagedQP`, for all its stages."""
+        hard = np.zeros(len(self.E))
+        return {"E": self.E[None], "lower": self.lower[None], "upper": self.upper[None], "softness": hard}
 
 
 def gather_rows(

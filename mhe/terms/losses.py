@@ -8,7 +8,6 @@ import numpy as np
 
 from arrival_mhe.base import checks
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.qp import StagedQP
 
 REJECTED = 0.2  # a reading with a smaller weight counts as a gross error
 
@@ -27,6 +26,10 @@ class Loss(ABC):
     @abstractmethod
     def curvature(self, e: Array) -> Array:
         """ρ''(e), or 0 where that is negative."""
+
+    def convex_start(self) -> "Loss":
+        """The loss from whose solution a solve starts."""
+        return self
 
     def _check(self, *names: str) -> None:
         for name in names:
@@ -102,6 +105,9 @@ class Hampel(Loss):
         if self.patience is not None:
             checks.whole(self.patience, "patience", 1)
 
+    def convex_start(self) -> Loss:
+        return Huber(self.a)
+
     def _left(self, e: Array) -> Array:
         """The share of the pull that remains."""
         return np.clip((self.c - e) / np.maximum(np.subtract(self.c, self.b), 1e-100), 0.0, 1.0)  # type: ignore[no-any-return]
@@ -135,58 +141,3 @@ def make_loss(loss: Any, channels: int) -> Loss:
             f"each constant of {loss} must be one number, or one for each of the {channels} channels"
         )
     return loss
-
-
-class Reweighting:
-    """The quadratic model of a loss during one solve.
-
-    It starts as plain reweighting, which never overshoots, and tends to Newton's model while whole steps succeed.
-    """
-
-    def __init__(self, loss: Loss, only_rows: bool) -> None:
-        self._final, self._caution = loss, 1.0
-        # A step past the QP's solution can be checked against its rows, but not against other constraints.
-        self.may_extrapolate = only_rows and isinstance(loss, Hampel)
-        self._loss = Huber(loss.a) if isinstance(loss, Hampel) else loss
-
-    @property
-    def is_starting(self) -> bool:
-        """Whether a convex loss still stands in."""
-        return self._loss is not self._final
-
-    def adapt(self, share: float, step: float) -> None:
-        self._caution = max(0.1 * self._caution, 1e-4) if share >= 1.0 else min(30.0 * self._caution, 1.0)
-        if step < 0.3 and self.is_starting:
-            self._loss, self._caution = self._final, 1.0
-
-    def cost(self, qp: StagedQP, v: Array) -> float:
-        return float(self._loss.cost(standardised(qp, v)).sum())
-
-    def length(self, qp: StagedQP, change: Array) -> float:
-        return float(np.linalg.norm(standardised(qp, change)))
-
-    def posed(self, qp: StagedQP, v: Array) -> StagedQP:
-        """The QP with the loss's slope at v. Where its curvature is less than the weight, y moves out."""
-        e = standardised(qp, v)
-        weight, curvature = self._loss.weight(e), self._loss.curvature(e)
-        stiffness = curvature + self._caution * (weight - curvature)
-        return _with_weights(
-            qp._replace(y=qp.y + v * (weight / np.maximum(stiffness, 1e-300) - 1.0)), stiffness
-        )
-
-    def weighted(self, qp: StagedQP, v: Array) -> StagedQP:
-        """The QP with the robust weights at v, for the arrival cost and the covariance."""
-        return _with_weights(qp, self._final.weight(standardised(qp, v)))
-
-
-def standardised(qp: StagedQP, v: Array) -> Array:
-    """e, which is 0 where nothing was measured. R must be diagonal."""
-    return np.where(np.isnan(qp.y), 0.0, np.minimum(np.abs(v / qp.R_root.diagonal(0, 1, 2)), 1e90))
-
-
-def _with_weights(qp: StagedQP, weights: Array) -> StagedQP:
-    """A rejected reading counts as not measured."""
-    kept = weights > 0.0
-    return qp._replace(
-        y=np.where(kept, qp.y, np.nan), R_root=qp.R_root / np.sqrt(np.where(kept, weights, 1.0))[:, None]
-    )

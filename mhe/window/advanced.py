@@ -11,71 +11,74 @@ import numpy as np
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.qp import Solution, SolverError
 from arrival_mhe.qp.riccati.held import tail_of
-from arrival_mhe.results.estimate import Estimate
 from arrival_mhe.window.loop import WindowLoop
 from arrival_mhe.window.solving import WindowSolver
-from arrival_mhe.window.tape import State
+from arrival_mhe.window.state import State, WarmStart
 
 
-class Ahead:
-    """A window that waits for its last measurement, and afterwards for its full solve."""
+class Prepared:
+    """A window that waits for its last measurement."""
 
-    def __init__(self, loop: WindowLoop, solver: WindowSolver, state: State) -> None:
-        self._loop, self._solver, staging = loop, solver, loop.staging
-        self.state = state = loop.advance(state, np.full(staging.model.ny, np.nan), state.u, 0.0)
+    def __init__(self, loop: WindowLoop, corrector: WindowSolver, before: State) -> None:
+        staging, model = loop.staging, loop.staging.model
+        self.loop = loop
+        self._corrector = corrector
+        self.state = state = loop.advance(before, np.full(model.ny, np.nan), before.u, model.interval)
+
         # Bounds on the last w act on the estimate too, and so bring in the stage before.
-        length = min(1 + bool(state.qp.split(state.qp.E)[1].any()), len(state.qp.y))
-        nominal = staging.sensor_roots(state)[-length:]
+        _, on_w, _ = state.qp.split(state.qp.E)
+        length = min(2 if on_w.any() else 1, state.span.length)
         tail = tail_of(state.qp, state.solution, length)
-        self._tail = None if tail is None else tail._replace(R_root=nominal)
-        self._guess = Solution._make([*(part[-length:] for part in state.solution[:3]), *state.solution[3:]])
-        self._x = state.solution.z[-1, : staging.model.nx]
-        self._offset = staging.sensor(state, state.stop - 1).linearised(self._x).offset
-        self.sample: tuple[Array, Array] | None = None
-        self._settled: State | None = None
+        self._tail = tail and tail._replace(R_root=staging.sensor_roots(state.span)[-length:])
+        self._warm = WarmStart(_last_stages(state.solution, length))
+        self._offset = staging.sensor(state.span, state.span.last).linearised(state.x).offset
 
-    def correct(self, y: Array, u: Array | None) -> Estimate:
+    def corrected(self, y: Array, u: Array | None) -> "Correction":
+        """Raises `SolverError` if only a full solve will do."""
         if self._tail is None:
             raise SolverError("the prepared window cannot be corrected, and needs a full solve")
-        state, staging, offset = self.state, self._loop.staging, self._offset
-        sensed = self._loop.sensed_input(state.u) if u is None else u
+        state, staging = self.state, self.loop.staging
+        sensed = self.loop.sensed_input(state.u) if u is None else u
+        offset = self._offset
         if staging.model.feeds_through:
-            offset = staging.sensor(state, state.stop - 1, sensed)(self._x) - self._tail.C[-1] @ self._x
+            offset = staging.sensor(state.span, state.span.last, sensed)(state.x) - self._tail.C[-1] @ state.x
         self._tail.y[-1] = y - offset
-        solution = self._solver.solve(self._tail, self._guess, 0)[1]
-        self.sample = y, sensed
-        return CorrectedEstimate(self, solution)
+        return Correction(self, y, sensed, self._corrector.solve(self._tail, self._warm).solution)
+
+
+class Correction:
+    """A sample that has been answered, while its full solve is put off."""
+
+    def __init__(self, prepared: Prepared, y: Array, u: Array, solution: Solution) -> None:
+        self.prepared = prepared
+        self.solution = solution  # of the last stages
+        self._y = y
+        self._u = u
+        self._settled: State | None = None
 
     def settled(self) -> State:
-        """The full solve with the measurement."""
+        """The full solve."""
         if self._settled is None:
-            self._settled = self._loop.fit(*self.with_sample()[:5], self.state.solution, 0, self.state.u)
+            self._settled = self.prepared.loop.solved_again(self._with_sample())
         return self._settled
 
-    def with_sample(self) -> State:
+    def as_state(self) -> State:
+        """The corrected stages alone. Only its span and its solution are meant to be read."""
+        state, solution = self._with_sample(), self.solution
+        if solution.status == "optimal":
+            solution = solution._replace(status=state.solution.status)
+        span = state.span.moved(dropped=state.span.length - len(solution.z))
+        return state._replace(span=span, solution=solution, reported=solution.z)
+
+    def _with_sample(self) -> State:
         """The prepared state on a tape of its own that holds the sample."""
-        assert self.sample is not None
-        state = self.state.compacted()
-        self._loop.staging.record(state.tape, state.stop - 1, state.samples - 1, *self.sample)
+        state = self.prepared.state.detached()
+        span = state.span
+        self.prepared.loop.staging.record(span.tape, span.last, span.sample_at(span.last), self._y, self._u)
         return state
 
 
-class CorrectedEstimate(Estimate):
-    """`x`, `z`, `weights` and `status` are the correction's. The rest comes from the full solve, when asked for."""
-
-    __slots__ = ("_ahead", "_solution")
-
-    def __init__(self, ahead: Ahead, solution: Solution) -> None:
-        self._ahead, self._solution, self._staging = ahead, solution, ahead._loop.staging
-        self.x = solution.z[-1, : len(ahead._x)].copy()
-
-    @property
-    def _state(self) -> State:  # type: ignore[override]
-        return self._ahead.settled()
-
-    @property
-    def _latest(self) -> State:
-        state, solution = self._ahead.with_sample(), self._solution
-        if solution.status == "optimal":
-            solution = solution._replace(status=state.solution.status)
-        return state._replace(start=state.stop - len(solution.z), solution=solution, reported=solution.z)
+def _last_stages(solution: Solution, length: int) -> Solution:
+    return solution._replace(
+        z=solution.z[-length:], duals=solution.duals[-length:], multipliers=solution.multipliers[-length:]
+    )

@@ -2,123 +2,140 @@
 
 import math
 
+import numpy as np
+
 from arrival_mhe.arrival import Prior, Updater
 from arrival_mhe.arrival.window import next_prior
 from arrival_mhe.base import sampling
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.qp import Solution
-from arrival_mhe.window import relock
 from arrival_mhe.window.mean import posterior_mean
+from arrival_mhe.window.relock import Relock
 from arrival_mhe.window.solving import WindowSolver
-from arrival_mhe.window.staging import Staging, build
-from arrival_mhe.window.tape import State, Tape
+from arrival_mhe.window.staging import Staging
+from arrival_mhe.window.state import COLD, State, Unstarted, WarmStart
+from arrival_mhe.window.tape import Span, Tape
 
 MAX_WINDOW_BYTES = 32e9
 
 
 class WindowLoop:
+    """A sample goes through four stages: `_append`, `_depart`, `_solve` and `_review`."""
+
     def __init__(
         self,
         staging: Staging,
         solver: WindowSolver,
         updater: Updater,
         horizon: int | None,
-        reports_mean: bool,
+        reports_mean: bool = False,
     ) -> None:
-        self.staging, self.solver, self.updater, self.reports_mean = staging, solver, updater, reports_mean
-        self._model, self._longest = staging.model, math.inf if horizon is None else horizon
-        self._relocks = getattr(solver.loss, "patience", None) is not None
-        if self._relocks:
-            staging.shapes["rejections"] = (self._model.ny,)
+        self.staging = staging
+        self.solver = solver
+        self.updater = updater
+        self.horizon = horizon
+        self.reports_mean = reports_mean
+        self._model = staging.model
+        self._relock = Relock.for_loss(staging)
         self._check_memory((horizon or 0) + 1, "horizon")
 
-    def start(self, prior: Prior) -> State:
-        return State(self.staging.new_tape(), 0, 0, 0, prior, None, None, None, None)  # type: ignore[arg-type]
+    def start(self, prior: Prior) -> Unstarted:
+        columns = self.staging.columns() | (self._relock.columns() if self._relock else {})
+        return Unstarted(Span(Tape.empty(columns), start=0, stop=0, samples=0), prior)
 
-    def advance(self, state: State, y: Array, u: Array | None, dt: float) -> State:
-        """Append the sample, move the prior past the stage that leaves, and solve."""
-        state = self._append(state, y, u, dt)
-        tape, start, stop, samples, prior, _, solution, _, _, _ = state
-        shift = 0
-        if stop - start > self._longest:
-            prior, shift = next_prior(self.updater, prior, self.staging.departure(state)), 1
-        return self.fit(tape, start + shift, stop + 1, samples + 1, prior, solution, shift, u)
+    def advance(self, state: State | Unstarted, y: Array, u: Array | None, dt: float) -> State:
+        """Take a sample that comes `dt` after the last. Its input u may still be unknown."""
+        if isinstance(state, Unstarted):
+            span = self._append(state.span, None, y, u, dt)
+            return self._review(self._solve(span, state.prior, COLD, u))
+        span = self._append(state.span, state.u, y, u, dt)
+        if self.horizon is None or state.span.length <= self.horizon:
+            return self._review(self._solve(span, state.prior, WarmStart(state.solution), u))
+        prior = self._depart(state, span)
+        return self._review(self._solve(span.moved(dropped=1), prior, WarmStart(state.solution, 1), u))
 
-    def _append(self, state: State, y: Array, u: Array | None, dt: float) -> State:
-        """Write a sample just past the window. Return the same state, on a new tape if that was full."""
-        if state.stop == len(state.tape.y):
-            state = state.compacted()
-        tape, _, stop, samples, _, _, _, _, held, _ = state
-        if samples:
+    def _append(self, span: Span, held: Array | None, y: Array, u: Array | None, dt: float) -> Span:
+        """Write the transition under the held input, and the sample after it, just past the window."""
+        if span.stop == len(span.tape.y):
+            span = span.detached()
+        tape, row, k = span.tape, span.stop, span.samples
+        if k:
             if held is None:
                 raise ValueError(
                     "the last sample's input is missing; pass u to step, or call apply(u) after it"
                 )
-            self.staging.link(tape, stop - 1, samples - 1, held, dt)
-        self.staging.record(tape, stop, samples, y, self.sensed_input(held) if u is None else u)
-        tape.t[stop] = math.nan
+            self.staging.link(tape, row - 1, k - 1, held, dt)
+        self.staging.record(tape, row, k, y, self.sensed_input(held) if u is None else u)
+        tape.t[row] = math.nan
+        return Span(tape, span.start, row + 1, k + 1)
+
+    def _depart(self, state: State, appended: Span) -> Prior:
+        """Move the prior past the stage that leaves."""
+        if appended.tape is not state.span.tape:  # only the new tape has the transition out of the last stage
+            state = state._replace(span=appended.moved(added=-1))
+        return next_prior(self.updater, state.prior, self.staging.departure(state))
+
+    def _solve(self, span: Span, prior: Prior, warm: WarmStart, u: Array | None) -> State:
+        """Solve the window, and note the estimate that is reported."""
+        qp, solution = self.staging.solve(self.solver, span, prior, warm)
+        if self.reports_mean:
+            mean = posterior_mean(qp, solution)
+            state = State(span, prior, qp, solution._replace(status=mean.status), mean.z, mean.sites, u)
+        else:
+            state = State(span, prior, qp, solution, solution.z, None, u)
+        span.tape.filtered[span.stop - 1] = state.x
         return state
+
+    def _review(self, state: State) -> State:
+        """Under a loss that rejects readings, see whether it is the state that has jumped."""
+        return state if self._relock is None else self._relock.reconsidered(state, self._solve)
 
     def sensed_input(self, held: Array | None) -> Array:
         """For a sample that came without one."""
         if self._model.feeds_through:
             raise ValueError("y depends on u in this model, so step needs the input too: step(y, u)")
-        return self.staging.usual_input if held is None else held
+        return np.zeros(self._model.nu) if held is None else held
 
-    def fit(
-        self, tape: Tape, start: int, stop: int, samples: int, prior: Prior, guess: Solution | None, shift: int,
-        u: Array | None, may_relock: bool = True,
-    ) -> State:  # fmt: skip
-        """Solve the window of these rows."""
-        qp, solution = self.staging.fit(self.solver, prior, tape, start, stop, guess, shift)
-        reported, sites = solution.z, None
-        if self.reports_mean:
-            reported, solution, sites = posterior_mean(qp, solution)
-        tape.filtered[stop - 1] = reported[-1, : len(prior.mean)]
-        state: State = build(State, (tape, start, stop, samples, prior, qp, solution, reported, u, sites))
-        return relock.reconsidered(self, state) if self._relocks and may_relock else state
-
-    def advance_to(
-        self, state: State, before: float | None, now: float, period: float | None, y: Array, u: Array | None
-    ) -> State:
-        """From the time `before`, if that is known, through any skipped samples."""
-        if before is None:
-            state = self.advance(state, y, u, 0.0)
-            state.tape.t[state.stop - 1] = now
-            return state
-        if now == before:
-            state = self.amended(state, y, 0)
-            return state if u is None else state._replace(u=u)
-        count, dt = sampling.split_interval(self._model, period, before, now)
-        for left in range(count - 1, -1, -1):
-            state = self.advance(state, y * math.nan, state.u, dt) if left else self.advance(state, y, u, dt)
-            state.tape.t[state.stop - 1] = now - (now - before) * left / count if left else now
+    def advance_by(self, state: State, steps: sampling.Steps, y: Array, u: Array | None) -> State:
+        """Through any samples that were skipped, to this one."""
+        for time in steps.skipped_times():
+            state = self.advance(state, y * math.nan, state.u, steps.length)
+            state.span.stamp(time)
+        state = self.advance(state, y, u, steps.length)
+        state.span.stamp(steps.end)
         return state
+
+    def solved_again(self, state: State) -> State:
+        """After a change to the window's rows."""
+        return self._review(self._solve(state.span, state.prior, WarmStart(state.solution), state.u))
 
     def amended(self, state: State, y: Array, age: int) -> State:
-        state = state.compacted()
-        tape, start, stop, samples, prior, _, guess, _, u, _ = state
-        row = stop - 1 - age
-        if row < start:
+        """With further readings of the sample that is `age` samples old."""
+        if age >= state.span.length:
             raise ValueError(
-                f"a measurement of age {age} is too old: the window holds {stop - start} samples. "
+                f"a measurement of age {age} is too old: the window holds {state.span.length} samples. "
                 "Use a horizon at least as long as the longest delay"
             )
-        self.staging.record(tape, row, samples - 1 - age, sampling.merged(tape.y[row], y), tape.u[row])
+        state = state.detached()
+        span, tape = state.span, state.span.tape
+        row = span.last - age
+        self.staging.record(tape, row, span.sample_at(row), sampling.merged(tape.y[row], y), tape.u[row])
         # Updaters read the estimates reported since then, so those are made again too.
-        for end in range(row + 1, stop + 1):
-            state = self.fit(tape, start, end, samples - stop + end, prior, guess, 0, u, end == stop)
-        return state
+        for later in range(age, 0, -1):
+            self._solve(span.moved(added=-later), state.prior, WarmStart(state.solution), state.u)
+        return self.solved_again(state)
 
-    def solve_record(self, prior: Prior, samples: sampling.Samples, guess: Solution | None = None) -> State:
+    def solve_record(self, prior: Prior, samples: sampling.Samples, warm: WarmStart = COLD) -> State:
         """One window over a whole record."""
         self._check_memory(len(samples.y), "the record")
-        state = self.start(prior)
-        for k, (y, u, dt) in enumerate(zip(samples.y, samples.u, samples.dt, strict=True), 1):
-            state = self._append(state, y, u, dt)._replace(stop=k, samples=k, u=u)
-        return self.fit(state.tape, 0, state.stop, state.samples, prior, guess, 0, state.u, False)
+        span = self.start(prior).span
+        held = None
+        for y, u, dt in zip(samples.y, samples.u, samples.dt, strict=True):
+            span = self._append(span, held, y, u, dt)
+            held = u
+        return self._solve(span, prior, warm, held)
 
     def _check_memory(self, stages: int, name: str) -> None:
+        """The solver keeps about one float for each pair of a stage's outputs and variables."""
         model = self._model
         outputs = model.ny + len(self.staging.rows.E) + model.nx
         needed = 8.0 * stages * outputs * (outputs + model.nx + model.nw + model.ny)

@@ -1,14 +1,12 @@
-"""The samples' storage, and the estimator's whole state."""
+"""The samples' storage."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from arrival_mhe.arrival import Prior
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.qp import Solution, StagedQP
 
-_SPARE_BYTES = 1 << 18
+_SPARE_BYTES = 1 << 18  # beyond twice the window, so that a short window seldom has to move
 
 
 class Tape:
@@ -21,9 +19,10 @@ class Tape:
     y: Array  # as measured
     u: Array  # the input that the sensor saw
     drive: Array  # the input held until the next sample
-    dt: Array  # the time until then, or 0 for the model's own
-    t: Array
-    filtered: Array
+    dt: Array  # the time until then
+    t: Array  # NaN if the sample came without one
+    filtered: Array  # the estimate that was reported for it
+    # The columns below exist only where they are needed.
     algebraic: Array  # a DAE's z, as the guess for Newton's method
     rejections: Array  # of each channel in a row, under Hampel's loss
     # A linear model's stages, where they differ from sample to sample.
@@ -38,34 +37,59 @@ class Tape:
     def __init__(self, columns: dict[str, Array]) -> None:
         vars(self).update(columns)
 
+    @classmethod
+    def empty(cls, shapes: dict[str, tuple[int, ...]]) -> "Tape":
+        return cls({name: np.zeros((0, *shape)) for name, shape in shapes.items()})
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        return vars(self)
+
     def moved(self, start: int, stop: int) -> "Tape":
         """A new tape that begins with these rows and has room for more."""
-        row_bytes = sum(8 * int(np.prod(column.shape[1:])) for column in vars(self).values())
+        row_bytes = sum(column.itemsize * int(np.prod(column.shape[1:])) for column in self.columns.values())
         kept = stop - start
+        length = 2 * (kept + 1) + _SPARE_BYTES // row_bytes
         columns = {}
-        for name, column in vars(self).items():
-            columns[name] = np.zeros((2 * kept + 2 + _SPARE_BYTES // row_bytes, *column.shape[1:]))
+        for name, column in self.columns.items():
+            columns[name] = np.zeros((length, *column.shape[1:]))
             columns[name][:kept] = column[start:stop]
         return Tape(columns)
 
 
-class State(NamedTuple):
-    """An estimator after a sample. Its window is the tape's rows `start` to `stop`."""
+class Span(NamedTuple):
+    """The rows of a tape that make one window."""
 
     tape: Tape
     start: int
     stop: int
-    samples: int  # taken so far
-    prior: Prior
-    qp: StagedQP
-    solution: Solution
-    reported: Array  # the solution's z, or the posterior mean
-    u: Array | None  # the input applied since
-    sites: Array | None = None  # see Window
+    samples: int  # taken so far, the window's last included
 
-    def compacted(self) -> "State":
+    @property
+    def rows(self) -> slice:
+        return slice(self.start, self.stop)
+
+    @property
+    def length(self) -> int:
+        return self.stop - self.start
+
+    @property
+    def last(self) -> int:
+        return self.stop - 1
+
+    def sample_at(self, row: int) -> int:
+        """The number k of a row's sample, counted from the estimator's first."""
+        return self.samples - self.stop + row
+
+    def stamp(self, time: float) -> None:
+        """Note the time of the last sample."""
+        self.tape.t[self.last] = time
+
+    def moved(self, dropped: int = 0, added: int = 0) -> "Span":
+        """Without its first rows, and with further ones."""
+        return Span(self.tape, self.start + dropped, self.stop + added, self.samples + added)
+
+    def detached(self) -> "Span":
         """The same on a tape of its own, with the row before the window, which predictions read."""
         first = max(self.start - 1, 0)
-        return self._replace(
-            tape=self.tape.moved(first, self.stop), start=self.start - first, stop=self.stop - first
-        )
+        return Span(self.tape.moved(first, self.stop), self.start - first, self.stop - first, self.samples)

@@ -4,8 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.errors import InfeasibleError
 from arrival_mhe.qp.optimality import NO_TRAJECTORY, Candidates
-from arrival_mhe.qp.problem import Array, InfeasibleError, Solution, StagedQP
+from arrival_mhe.qp.problem import Solution, StagedQP
 from arrival_mhe.qp.riccati.active_set import pivot
 from arrival_mhe.qp.riccati.certificate import proves_infeasible
 from arrival_mhe.qp.riccati.held import HeldRows

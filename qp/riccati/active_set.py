@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import lean_helper, lean_kernel
 from arrival_mhe.qp.admissible import absolute_dot, obeys
-from arrival_mhe.qp.problem import Array, StagedQP, at, fill_bounds, snap_to_bounds
+from arrival_mhe.qp.problem import StagedQP, at, fill_bounds, snap_to_bounds
 from arrival_mhe.qp.riccati.lanes import clear
 from arrival_mhe.qp.riccati.sweep import backward, forward
 from arrival_mhe.qp.riccati.workspace import Workspace, carve

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from arrival_mhe.base.arrays import Array
 from arrival_mhe.qp.admissible import is_admissible
-from arrival_mhe.qp.problem import Array, Solution, StagedQP, apply
+from arrival_mhe.qp.problem import Solution, StagedQP, apply
 from arrival_mhe.qp.riccati.spreads import fill_spreads
 from arrival_mhe.qp.riccati.sweep import backward, forward
 from arrival_mhe.qp.riccati.workspace import allocate

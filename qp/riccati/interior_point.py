@@ -8,7 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from arrival_mhe.qp.problem import Array, Solution, StagedQP, apply
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.qp.problem import Solution, StagedQP, apply
 from arrival_mhe.qp.riccati.held import HeldRows
 
 _MAX_ITERATIONS = 70

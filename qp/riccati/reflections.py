@@ -2,8 +2,8 @@
 
 import math
 
+from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import lean_helper
-from arrival_mhe.qp.problem import Array
 from arrival_mhe.qp.riccati.lanes import LANES, add_scaled, inner, load, store, zeros
 
 # The numbers kept beside each reflection I - β v vᵀ. The last three belong to an observation.

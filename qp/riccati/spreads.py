@@ -2,8 +2,9 @@
 
 import math
 
+from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import lean_kernel
-from arrival_mhe.qp.problem import Array, StagedQP, at
+from arrival_mhe.qp.problem import StagedQP, at
 from arrival_mhe.qp.riccati.lanes import clear, scale
 from arrival_mhe.qp.riccati.reflections import BETA, PIVOT, reflect, reflect_vector
 from arrival_mhe.qp.riccati.sweep import stage_variables, undo_observations

@@ -12,8 +12,9 @@ import math
 
 import numpy as np
 
+from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import lean_helper, lean_kernel, lean_vector_helper
-from arrival_mhe.qp.problem import Array, StagedQP, at
+from arrival_mhe.qp.problem import StagedQP, at
 from arrival_mhe.qp.riccati.lanes import add_scaled, clear, combine, inner, scale
 from arrival_mhe.qp.riccati.reflections import BETA, PIVOT, SHIFT, SHRINK, WEIGHT, reflect, reflect_vector
 from arrival_mhe.qp.riccati.workspace import Workspace

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import lean_helper
 from arrival_mhe.qp.admissible import scratch_size
-from arrival_mhe.qp.problem import Array, StagedQP
+from arrival_mhe.qp.problem import StagedQP
 from arrival_mhe.qp.riccati.lanes import LANES
 from arrival_mhe.qp.riccati.reflections import NOTES
 

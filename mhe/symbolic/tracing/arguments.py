@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from arrival_mhe.symbolic.tracing.symbols import Rule, Value, adopted, ca, has_symbols, objects
+from arrival_mhe.symbolic.backend import ca
+from arrival_mhe.symbolic.tracing.symbols import Rule, Value, adopted, has_symbols, objects
 
 
 class Named(tuple[Any, ...]):

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from arrival_mhe.symbolic.backend import ca
 from arrival_mhe.symbolic.tracing.arguments import Arguments, Form, entries
-from arrival_mhe.symbolic.tracing.symbols import ONE_AT_A_TIME, Rule, ca
+from arrival_mhe.symbolic.tracing.symbols import ONE_AT_A_TIME, Rule
 
 Vector: TypeAlias = NDArray[np.float64]
 Point: TypeAlias = Mapping[str, Vector]  # a value for each of `Arguments.symbols()`

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
+from arrival_mhe.symbolic.backend import ca
 from arrival_mhe.symbolic.tracing.symbols import (
     UFUNCS,
     Rule,
@@ -17,7 +18,6 @@ from arrival_mhe.symbolic.tracing.symbols import (
     Truth,
     Value,
     as_number,
-    ca,
     expression_of,
     implements,
     is_truth,

@@ -18,6 +18,7 @@ import scipy.linalg
 import scipy.sparse
 import scipy.special
 
+from arrival_mhe.symbolic.backend import ca
 from arrival_mhe.symbolic.tracing.symbols import (
     FUNCTIONS,
     NOT_A_NUMBER,
@@ -27,7 +28,6 @@ from arrival_mhe.symbolic.tracing.symbols import (
     UntraceableError,
     Value,
     adopted,
-    ca,
     call_function,
     call_ufunc,
     fillable,

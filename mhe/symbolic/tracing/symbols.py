@@ -11,9 +11,7 @@ from typing import Any, NoReturn, TypeAlias, TypeVar
 import numpy as np
 import scipy.sparse
 
-from arrival_mhe.base.options import require
-
-ca = require("casadi", "nonlinear")
+from arrival_mhe.symbolic.backend import ca
 
 Value: TypeAlias = Any  # a number, a symbol, or an array or list of either: NumPy has no type for that
 Rule: TypeAlias = Callable[..., Value]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from arrival_mhe.symbolic.backend import ca
 from arrival_mhe.symbolic.tracing import (
     array_rules,  # noqa: F401  (they equip the symbols)
     matrix_rules,  # noqa: F401  (they equip the symbols)
@@ -37,7 +38,6 @@ from arrival_mhe.symbolic.tracing.symbols import (
     expression_of,
     fillable,
 )
-from arrival_mhe.symbolic.tracing.symbols import ca as ca
 from arrival_mhe.symbolic.tracing.user_code import reachable
 
 _PROBED_OPERATIONS = 100_000  # over all points, so that a large model gets fewer of them

@@ -44,11 +44,12 @@ def repeated(solve, failed=lambda: False):
 def keep_busy(kind, mhe, patch):
     """Make the next step stay in the library, so that the signal finds it there."""
     if kind == "ipopt":
-        problems = mhe._staging._problems
-        for key, (problem, *rest) in problems.items():
+        problems = mhe._loop.staging._problems
+        for key, whole in problems.items():
+            problem = whole.solve
             busy = repeated(problem, lambda problem=problem: not problem.stats()["success"])
             busy.stats = problem.stats
-            patch.setitem(problems, key, (busy, *rest))
+            patch.setitem(problems, key, whole._replace(solve=busy))
     elif kind == "clarabel":
         from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 

@@ -1,0 +1,26 @@
+"""Which staging serves which kind of model."""
+
+from arrival_mhe.models.base import Model
+from arrival_mhe.models.linear import LinearModel
+from arrival_mhe.terms.constraints import Rows
+from arrival_mhe.terms.losses import Loss
+from arrival_mhe.window.linear import LinearStaging
+from arrival_mhe.window.staging import Staging
+
+
+def staging_for(model: Model, rows: Rows, loss: Loss | None, uses_ipopt: bool = False) -> Staging:
+    if isinstance(model, LinearModel):
+        if uses_ipopt:
+            raise ValueError(
+                "solver='ipopt' is for nonlinear models; the reference for a linear one is 'cvxpy'"
+            )
+        return LinearStaging(model, rows, loss)
+
+    # These need CasADi, which linear models do without.
+    from arrival_mhe.models.functions import FunctionModel
+    from arrival_mhe.window.ipopt import IpoptStaging
+    from arrival_mhe.window.nonlinear import NonlinearStaging
+
+    if not isinstance(model, FunctionModel):
+        raise TypeError(f"model must be a LinearModel or be made from functions; got {type(model).__name__}")
+    return IpoptStaging(model, rows, loss) if uses_ipopt else NonlinearStaging(model, rows, loss)
