@@ -54,3 +54,16 @@ def filterpy_run(model, x0, P0, Y, U):
         kalman.predict(F=model.A, Q=model.G @ model.Q @ model.G.T)
         x, P = kalman.x + model.B @ u, kalman.P
     return np.array(means), np.array(covariances)
+
+
+def as_functions(linear, kind=am.NonlinearModel, **options):
+    return kind(
+        f=lambda x, u, p: linear.A @ x + linear.B @ u,
+        h=lambda x, u, p: linear.C @ x + linear.D @ u,
+        nx=linear.nx,
+        nu=linear.nu,
+        G=linear.G,
+        Q=linear.Q,
+        R=linear.R,
+        **options,
+    )

@@ -117,4 +117,4 @@ class Staging(ABC):
 
 def _is_diagonal(roots: Array) -> bool:
     """For one root or a stack of them, which are definite."""
-    return int(np.count_nonzero(roots)) == roots.size // roots.shape[-1]
+    return bool(np.count_nonzero(roots) == roots.size // roots.shape[-1])

@@ -3,8 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import solve_discrete_are
-from systems import random_covariance, random_system, scalar
-from test_nonlinear import as_functions
+from systems import as_functions, random_covariance, random_system, scalar
 
 import arrival_mhe as am
 from arrival_mhe.benchmarks.plants.nonlinear import carleman_cstr

@@ -7,21 +7,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import solve_ivp
-from systems import random_system
+from systems import as_functions, random_system
 
 import arrival_mhe as am
 from arrival_mhe import filters
 from arrival_mhe.arrival import ArrivalCost, updater_names
 from arrival_mhe.benchmarks import horizon_study, make_plant
 from arrival_mhe.benchmarks.plants import column, nonlinear
-
-
-def as_functions(linear, kind=am.NonlinearModel, **options):
-    return kind(
-        f=lambda x, u, p: linear.A @ x + linear.B @ u,
-        h=lambda x, u, p: linear.C @ x + linear.D @ u,
-        nx=linear.nx, nu=linear.nu, G=linear.G, Q=linear.Q, R=linear.R, **options,
-    )  # fmt: skip
 
 
 @pytest.mark.parametrize("arrival", updater_names())

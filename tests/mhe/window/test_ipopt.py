@@ -43,5 +43,5 @@ def test_a_looser_tolerance_takes_fewer_iterations():
         am.MHE(MODEL, 2, solver="ipopt", tolerance=tolerance, x_bounds=(0, 1.5)).step(10.0)
         for tolerance in (10.0, 1e-8)
     )
-    assert loose._state.solution.iterations < tight._state.solution.iterations
+    assert loose.iterations < tight.iterations
     assert np.abs(tight.x - 1.5) < 1e-9
