@@ -4,9 +4,7 @@ from collections.abc import Callable
 from enum import IntEnum, auto
 from typing import Any, NamedTuple
 
-from arrival_mhe.symbolic.backend import ca
-
-Expression = Any  # casadi.SX, which has no types
+from arrival_mhe.symbolic.backend import Expression, ca
 
 
 class Op(IntEnum):

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel
-from arrival_mhe.symbolic.backend import ca
-from arrival_mhe.symbolic.graph import Expression, Op, differentiable, operation_at
-from arrival_mhe.symbolic.integration.records import Indices
+from arrival_mhe.symbolic.backend import Expression, ca
+from arrival_mhe.symbolic.graph import Op, differentiable, operation_at
+from arrival_mhe.symbolic.records import Indices
 
 # registers[target] = operation(registers[first], registers[second]). An INPUT's `second` is the variable, and an
 # OUTPUT's `target` is the output.

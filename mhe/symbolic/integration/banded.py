@@ -9,7 +9,7 @@ import numpy as np
 
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import vector_kernel
-from arrival_mhe.symbolic.integration.records import Indices
+from arrival_mhe.symbolic.records import Indices
 
 
 class Order(NamedTuple):

@@ -32,8 +32,8 @@ from arrival_mhe.symbolic.integration.radau import (
     set_identity,
 )
 from arrival_mhe.symbolic.integration.ranges import Ranges, enclose, new_ranges
-from arrival_mhe.symbolic.integration.records import Matrix, Vector, new, numba_type
 from arrival_mhe.symbolic.program import execute
+from arrival_mhe.symbolic.records import Matrix, Vector, new, numba_type
 
 _TOLERANCE = 2e-7  # between the whole step and its halves; with 3 stages their error is thirty times less
 _PROBE_TOLERANCE = 1e-4  # the same for derivatives

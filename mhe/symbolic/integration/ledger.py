@@ -8,7 +8,7 @@ import numpy as np
 
 from arrival_mhe.base.compiled import kernel
 from arrival_mhe.symbolic.integration.radau import Step, carry
-from arrival_mhe.symbolic.integration.records import Matrix, Vector, new, numba_type
+from arrival_mhe.symbolic.records import Matrix, Vector, new, numba_type
 
 LARGEST_EXCUSED = 2e3  # times what is allowed; still so small that it travels linearly
 _STEPS_AHEAD = 6  # the most over which an error is seen to fade

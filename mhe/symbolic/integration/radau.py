@@ -17,8 +17,8 @@ from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel, vector_kernel
 from arrival_mhe.symbolic.backend import ca
 from arrival_mhe.symbolic.integration.banded import factorise, narrow_order, solve, solve_vector
-from arrival_mhe.symbolic.integration.records import Flags, Indices, Matrix, Vector, new, numba_type
 from arrival_mhe.symbolic.program import Program, execute
+from arrival_mhe.symbolic.records import Flags, Indices, Matrix, Vector, new, numba_type
 
 NEWTON_TOLERANCE = 1e-8  # on the last update, as a share of each unknown; the error left is about its square
 _NEWTON_LIMIT = 40

@@ -9,8 +9,8 @@ import numpy as np
 
 from arrival_mhe.base.compiled import kernel
 from arrival_mhe.symbolic.graph import Op
-from arrival_mhe.symbolic.integration.records import Vector, new, numba_type
 from arrival_mhe.symbolic.program import Program, apply
+from arrival_mhe.symbolic.records import Vector, new, numba_type
 
 
 class Ranges:

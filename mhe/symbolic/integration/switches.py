@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arrival_mhe.symbolic.backend import ca
-from arrival_mhe.symbolic.graph import Expression, Node, Op, applied, nodes_of, rebuilt
+from arrival_mhe.symbolic.backend import Expression, ca
+from arrival_mhe.symbolic.graph import Node, Op, applied, nodes_of, rebuilt
 from arrival_mhe.symbolic.integration.radau import System, system_of
-from arrival_mhe.symbolic.integration.records import Flags, Indices
 from arrival_mhe.symbolic.program import Program, compiled
+from arrival_mhe.symbolic.records import Flags, Indices
 
 _COMPARISONS = (Op.LT, Op.LE, Op.EQ, Op.NE)
 _LOGIC = (Op.NOT, Op.AND, Op.OR)

@@ -9,9 +9,9 @@ from arrival_mhe.base.compiled import kernel
 from arrival_mhe.symbolic.integration.path import curvature_bound, interpolate
 from arrival_mhe.symbolic.integration.radau import Step, copy, new_step
 from arrival_mhe.symbolic.integration.ranges import Ranges, enclose, new_ranges
-from arrival_mhe.symbolic.integration.records import Flags, Matrix, Vector, new, numba_type
 from arrival_mhe.symbolic.integration.switches import Kind, Switches
 from arrival_mhe.symbolic.program import execute
+from arrival_mhe.symbolic.records import Flags, Matrix, Vector, new, numba_type
 
 _MARGIN = 2e-15  # of a guard's scale, by which it must pass zero; less may be rounding
 _FINEST_PIECE = 2.0**-24  # of a step
