@@ -3,18 +3,19 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from arrival_mhe.base import checks, labels
-from arrival_mhe.base.arrays import Array, read_only
+from arrival_mhe.base.arrays import Array, Bounds, Values, read_only
 from arrival_mhe.base.sealed import FixedArray, Sealed
 from arrival_mhe.filters.maps import NoisyMap
 from arrival_mhe.models.observability import observability
 from arrival_mhe.models.parameters import Parameter
 
 MAX_SIZE = 2_000  # states, inputs, outputs or noises
+MAX_ALGEBRAIC = 10 * MAX_SIZE  # these enter no covariance, so there may be more
 
 
 class Tangents(NamedTuple):
@@ -26,6 +27,10 @@ class Tangents(NamedTuple):
     C: Array
     D: Array
     c: Array
+
+    def first(self) -> "Tangents":
+        """The first sample's matrices."""
+        return Tangents._make(matrices[0] for matrices in self)
 
 
 class Model(Sealed, ABC):
@@ -85,11 +90,11 @@ class Model(Sealed, ABC):
         """Warn if the model is not to be trusted at these rows."""
 
     @abstractmethod
-    def signature(self) -> list[Any]:
+    def signature(self) -> list[Values]:
         """Arrays that tell this model from any other, for checkpoints."""
 
     def with_input_disturbance(
-        self, Q: Any, inputs: Sequence[str | int] | None = None, *, x: Any = None, u: Any = None
+        self, Q: Values, inputs: Sequence[str | int] | None = None, *, x: Values = None, u: Values = None
     ) -> Self:
         """The model with a constant unknown offset on these inputs, or on all, as further states.
 
@@ -98,26 +103,31 @@ class Model(Sealed, ABC):
         """
         if self.disturbed or not self.nu:
             raise ValueError("an input disturbance needs a model with inputs that has none yet")
-        names = self.input_names
-        chosen = tuple(
-            names.index(checks.one_of(i, names, "input"))
-            if isinstance(i, str)
-            else checks.whole(i, "an input", most=self.nu - 1)
-            for i in np.atleast_1d(np.array(names if inputs is None else inputs, object))
-        )
-        checks.whole(len(chosen), "the number of disturbed inputs", 1)
-        disturbed = tuple(names[i] for i in chosen)
+        chosen = self._input_places(self.input_names if inputs is None else inputs)
+        disturbed = tuple(self.input_names[i] for i in chosen)
         root = checks.covariance_root(labels.ordered_matrix(Q, disturbed, disturbed, "Q"), len(chosen), "Q")
-        with self.with_offsets(chosen, root, [f"d_{name}" for name in disturbed])._edited_copy() as model:
+        extended = self.with_offsets(chosen, root, [f"d_{name}" for name in disturbed])
+        with extended._edited_copy() as model:
             model.disturbed = chosen
             model.own_states = self.own_states
             if self.noise_names and model.nw == model.nx:
                 model.noise_names = model.state_names
-        if not (seen := observability(model, x, u)).detectable:
+        seen = observability(model, x, u)
+        if not seen.detectable:
             raise ValueError(
                 f"with these disturbances the model has {seen}. Disturb fewer inputs, or measure more"
             )
         return model
+
+    def _input_places(self, inputs: Sequence[str | int]) -> tuple[int, ...]:
+        places = []
+        for given in np.atleast_1d(np.array(inputs, object)):
+            if isinstance(given, str):
+                places.append(self.input_names.index(checks.one_of(given, self.input_names, "input")))
+            else:
+                places.append(checks.whole(given, "an input", most=self.nu - 1))
+        checks.whole(len(places), "the number of disturbed inputs", 1)
+        return tuple(places)
 
     @abstractmethod
     def with_offsets(self, inputs: tuple[int, ...], root: Array, names: list[str]) -> Self:
@@ -126,9 +136,10 @@ class Model(Sealed, ABC):
     def simulate(self, k: int, x: Array, u: Array, w: Array) -> Array:
         """x[k+1] for each row of x and w."""
         transition = self.transition(k, u)
-        return transition(x) + w.dot(transition.linearised(x[0]).gain.T)  # type: ignore[no-any-return]
+        added: Array = w.dot(transition.linearised(x[0]).gain.T)
+        return transition(x) + added
 
-    def initial_belief(self, x0: Any, P0: Any) -> tuple[Array, Array]:
+    def initial_belief(self, x0: Values, P0: Values) -> tuple[Array, Array]:
         """The mean and root for x[0]."""
         x0, P0 = self.ordered_start(x0, P0)
         if self.disturbed and np.ndim(x0) == 1 and len(x0) == self.nx - len(self.disturbed):
@@ -136,53 +147,45 @@ class Model(Sealed, ABC):
         mean = checks.vector(0.0 if x0 is None else x0, self.nx, "x0", repeat=True)
         return mean, checks.covariance_root(P0, self.nx, "P0")
 
-    def noise_bounds(self, w_bounds: Any) -> tuple[Array, Array]:
-        return checks.bounds(
-            labels.ordered_bounds(w_bounds, self.noise_names, "w_bounds"), self.nw, "w_bounds"
-        )
+    def noise_bounds(self, w_bounds: Bounds) -> tuple[Array, Array]:
+        ordered = labels.ordered_bounds(w_bounds, self.noise_names, "w_bounds")
+        return checks.bounds(ordered, self.nw, "w_bounds")
 
-    def sensor_bounds(self, v_bounds: Any) -> tuple[Array, Array]:
-        return checks.bounds(
-            labels.ordered_bounds(v_bounds, self.output_names, "v_bounds"), self.ny, "v_bounds"
-        )
+    def sensor_bounds(self, v_bounds: Bounds) -> tuple[Array, Array]:
+        ordered = labels.ordered_bounds(v_bounds, self.output_names, "v_bounds")
+        return checks.bounds(ordered, self.ny, "v_bounds")
 
-    def ordered_start(self, x0: Any, P0: Any) -> tuple[Any, Any]:
+    def ordered_start(self, x0: Values, P0: Values) -> tuple[Values, Values]:
         """x0 and P0 in the order of the states, if they are labelled."""
         covered = self.states_covered_by(P0)
-        return labels.ordered(x0, self.states_covered_by(x0), "x0"), labels.ordered_matrix(
-            P0, covered, covered, "P0"
-        )
+        x0 = labels.ordered(x0, self.states_covered_by(x0), "x0")
+        return x0, labels.ordered_matrix(P0, covered, covered, "P0")
 
-    def states_covered_by(self, value: Any) -> labels.Names:
+    def states_covered_by(self, value: Values) -> labels.Names:
         """The user's own states, or all of them if the labels name a further one."""
         places = labels.matches(labels.labels_of(value), self.state_names, "a state")
         names_further = any(place is not None for place in places[self.own_states :])
         return self.state_names if names_further else self.state_names[: self.own_states]
 
-    def state_bounds(self, x_bounds: Any) -> tuple[Array, Array]:
-        return checks.bounds(
-            labels.ordered_bounds(x_bounds, self.state_names, "x_bounds"), self.nx, "x_bounds"
-        )
+    def state_bounds(self, x_bounds: Bounds) -> tuple[Array, Array]:
+        ordered = labels.ordered_bounds(x_bounds, self.state_names, "x_bounds")
+        return checks.bounds(ordered, self.nx, "x_bounds")
 
 
 def signal_names(names: Sequence[str] | None, count: int, letter: str, argument: str) -> tuple[str, ...]:
-    checks.whole(
-        count,
-        f"the number of {argument.removesuffix('_names')}s",
-        most=MAX_SIZE * (10 if letter == "z" else 1),
-    )
+    """The given names, checked, or the letter with a number for each."""
+    most = MAX_ALGEBRAIC if letter == "z" else MAX_SIZE
+    checks.whole(count, f"the number of {argument.removesuffix('_names')}s", most=most)
     if names is None:
         return tuple(f"{letter}{i + 1}" for i in range(count))
     given = (names,) if isinstance(names, str) or not np.iterable(names) else tuple(names)
-    if (
-        not all(isinstance(name, str) and name for name in given)
-        or not len(set(given)) == len(given) == count
-    ):
+    are_words = all(isinstance(name, str) and name for name in given)
+    if not (are_words and len(set(given)) == len(given) == count):
         raise ValueError(f"{argument} must be {count} different names; got {names!r}")
     return given
 
 
-def as_matrix(value: Any, rows: int | None, columns: int | None, name: str) -> Array:
+def as_matrix(value: Values, rows: int | None, columns: int | None, name: str) -> Array:
     """A matrix or a stack of them. A vector serves where it can only be one row or one column."""
     array = checks.finite(value, name)
     given = array.shape

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from arrival_mhe.base import checks
-from arrival_mhe.base.arrays import Array, read_only
+from arrival_mhe.base.arrays import Array, Values, read_only
 from arrival_mhe.base.labels import Names, ordered, ordered_matrix
 from arrival_mhe.base.options import names_mistyped_options
 from arrival_mhe.base.sealed import FixedArray
@@ -44,19 +44,19 @@ class LinearModel(Model):
     @names_mistyped_options
     def __init__(
         self,
-        A: Any,
-        B: Any = None,
-        C: Any = None,
-        D: Any = None,
+        A: Values,
+        B: Values = None,
+        C: Values = None,
+        D: Values = None,
         *,
-        Q: Any,
-        R: Any,
-        G: Any = None,
+        Q: Values,
+        R: Values,
+        G: Values = None,
         dt: float | None = None,
         continuous: bool = False,
-        x_op: Any = None,
-        u_op: Any = None,
-        y_op: Any = None,
+        x_op: Values = None,
+        u_op: Values = None,
+        y_op: Values = None,
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
@@ -83,8 +83,8 @@ class LinearModel(Model):
         self.feeds_through = bool(self.D.any())
 
         self.noise_names = states if G is None else ()
-        self.Q_root = _roots(ordered_matrix(Q, self.noise_names, self.noise_names, "Q"), self.nw, "Q", False)
-        self.R_root = _roots(ordered_matrix(R, outputs, outputs, "R"), self.ny, "R", True)
+        self.Q_root = _roots(ordered_matrix(Q, self.noise_names, self.noise_names, "Q"), self.nw, "Q")
+        self.R_root = _roots(ordered_matrix(R, outputs, outputs, "R"), self.ny, "R", definite=True)
 
         self.continuous = checks.flag(continuous, "continuous")
         if self.continuous and dt is None:
@@ -100,7 +100,7 @@ class LinearModel(Model):
         self._seal()
 
     @classmethod
-    def from_system(cls, system: Any, **options: Any) -> "LinearModel":
+    def from_system(cls, system: object, **options: Values) -> "LinearModel":
         """From a scipy.signal or python-control system. Give Q and R, and dt if it is continuous."""
         return cls(**model_arguments(system, options))
 
@@ -112,42 +112,53 @@ class LinearModel(Model):
         return f"LinearModel(nx={self.nx}, nu={self.nu}, nw={self.nw}, ny={self.ny}, dt={self.dt})"
 
     def transition(self, k: int, u: Array, dt: float | None = None) -> AffineMap:
-        (A, B), root = self._discrete(k, dt), _at(self._Q_root, k, "Q")
+        A, B = self._discrete(k, dt)
+        root = _at(self._Q_root, k, "Q")
         if self.continuous and dt not in (None, self.dt):
             root = root * math.sqrt((dt or self.interval) / self.interval)
         b = B.dot(u - self._u_op) + self._x_op - A.dot(self._x_op) if self._has_origin else B.dot(u)
         return AffineMap(A, b, _at(self._G, k, "G"), root)
 
     def _discrete(self, k: int, dt: float | None) -> tuple[Array, Array]:
-        A, B = _at(self._A, k, "A"), _at(self._B, k, "B")
-        return (
-            _zero_order_hold(A.tobytes(), B.tobytes(), self.nx, dt or self.dt) if self.continuous else (A, B)
-        )
+        """A and B of the step from sample k."""
+        A = _at(self._A, k, "A")
+        B = _at(self._B, k, "B")
+        if self.continuous:
+            return _zero_order_hold(A.tobytes(), B.tobytes(), self.nx, dt or self.dt)
+        return A, B
 
     def tangents(self, k: int, X: Array, U: Array) -> Tangents:
-        none, stages = np.zeros(self.nu), []
-        for j in range(k, k + (len(U) if self.varying_samples else 1)):
-            (A, B), (C, c, _, _) = self._discrete(j, None), self.sensor(j + 1, none)
-            stages.append((A, B, self.transition(j, none).offset, C, _at(self._D, j + 1, "D"), c))
-        return Tangents._make(
-            np.array(part).repeat(len(U) // len(part), axis=0) for part in zip(*stages, strict=True)
-        )
+        if not self.varying_samples:
+            return Tangents._make([matrix[None].repeat(len(U), axis=0) for matrix in self._tangent(k)])
+        samples = [self._tangent(j) for j in range(k, k + len(U))]
+        return Tangents._make(np.array(matrices) for matrices in zip(*samples, strict=True))
+
+    def _tangent(self, k: int) -> Tangents:
+        """The matrices of one sample."""
+        no_input = np.zeros(self.nu)
+        A, B = self._discrete(k, None)
+        sensor = self.sensor(k + 1, no_input)
+        b = self.transition(k, no_input).offset
+        return Tangents(A, B, b, sensor.matrix, _at(self._D, k + 1, "D"), sensor.offset)
 
     def sensor(self, k: int, u: Array) -> AffineMap:
-        C, D = _at(self._C, k, "C"), _at(self._D, k, "D")
+        C = _at(self._C, k, "C")
+        D = _at(self._D, k, "D")
         offset = D.dot(u) if self._y_op is None else self._y_op + D.dot(u - self._u_op) - C.dot(self._x_op)
         return AffineMap(C, offset, self._identity, _at(self._R_root, k, "R"))
 
-    def signature(self) -> list[Any]:
+    def signature(self) -> list[Values]:
         timing = [self.dt or 0.0, self.continuous]
-        origin: list[Any] = [self.x_op, self.u_op, [] if self.y_op is None else self.y_op]
+        origin: list[Values] = [self.x_op, self.u_op, [] if self.y_op is None else self.y_op]
         return [self.A, self.B, self.C, self.D, self.G, self.Q, self.R, timing, *origin]
 
     def with_offsets(self, inputs: tuple[int, ...], root: Array, names: list[str]) -> Self:
         count = len(inputs)
-        same, none = np.eye(count), np.zeros((count, self.nx))
+        same = np.eye(count)
+        staying = np.zeros((count, count)) if self.continuous else same  # dd/dt = 0, or d⁺ = d
+        none = np.zeros((count, self.nx))
         return type(self)(
-            _blocks([[self.A, self.B[..., inputs]], [none, same * (not self.continuous)]]),
+            _blocks([[self.A, self.B[..., inputs]], [none, staying]]),
             _blocks([[self.B], [np.zeros((count, self.nu))]]),
             _blocks([[self.C, self.D[..., inputs]]]),
             self.D,
@@ -156,13 +167,15 @@ class LinearModel(Model):
             R=self.R,
             x_op=np.pad(self.x_op, (0, count)),
             state_names=[*self.state_names, *names],
-            **{
-                key: getattr(self, key)
-                for key in ("dt", "continuous", "u_op", "y_op", "input_names", "output_names")
-            },
+            input_names=self.input_names,
+            output_names=self.output_names,
+            u_op=self.u_op,
+            y_op=self.y_op,
+            dt=self.dt,
+            continuous=self.continuous,
         )
 
-    def initial_belief(self, x0: Any, P0: Any) -> tuple[Array, Array]:
+    def initial_belief(self, x0: Values, P0: Values) -> tuple[Array, Array]:
         return super().initial_belief(self.x_op if x0 is None else x0, P0)
 
 
@@ -177,24 +190,24 @@ def _blocks(rows: list[list[Array]]) -> Array:
     )
 
 
-def _labelled_matrix(value: Any, rows: Names, columns: Names, name: str) -> Array:
+def _labelled_matrix(value: Values, rows: Names, columns: Names, name: str) -> Array:
     return as_matrix(ordered_matrix(value, rows, columns, name), len(rows), len(columns), name)
 
 
-def _labelled_vector(value: Any, names: Names, name: str) -> Array:
+def _labelled_vector(value: Values, names: Names, name: str) -> Array:
     return checks.vector(ordered(value, names, name), len(names), name, repeat=True)
 
 
-def _rank(value: Any, name: str) -> int:
+def _rank(value: Values, name: str) -> int:
     return checks.numbers_in(value, name).ndim
 
 
-def _is_given(D: Any) -> bool:
+def _is_given(D: Values) -> bool:
     """D = 0 is the usual way to write no feed-through, of whatever shape."""
     return D is not None and (_rank(D, "D") > 0 or D != 0)
 
 
-def _roots(value: Any, size: int, name: str, definite: bool) -> Array:
+def _roots(value: Values, size: int, name: str, definite: bool = False) -> Array:
     if _rank(value, name) == 3 and len(value):
         return np.array(
             [checks.covariance_root(v, size, f"{name}[{k}]", definite) for k, v in enumerate(value)]
@@ -203,22 +216,27 @@ def _roots(value: Any, size: int, name: str, definite: bool) -> Array:
 
 
 def _at(matrices: Array, k: int, name: str) -> Array:
+    """Sample k's matrix, whether or not it varies."""
     if matrices.ndim == 2:
         return matrices
     if k >= len(matrices):
         raise ValueError(
             f"{name} is given for {len(matrices)} samples, but sample {k} needs it; extend {name}"
         )
-    return matrices[k]  # type: ignore[no-any-return]
+    matrix: Array = matrices[k]
+    return matrix
 
 
 @lru_cache(maxsize=64)
 def _zero_order_hold(A: bytes, B: bytes, nx: int, dt: float) -> tuple[Array, Array]:
+    """The discrete A and B: the top rows of exp([[A, B], [0, 0]] dt). They come as bytes, to be the cache's key."""
     from scipy.linalg import expm
 
-    top = np.hstack([np.frombuffer(A).reshape(nx, nx), np.frombuffer(B).reshape(nx, len(B) // 8 // nx)])
+    gains = np.frombuffer(B)
+    nu = gains.size // nx
+    top = np.hstack([np.frombuffer(A).reshape(nx, nx), gains.reshape(nx, nu)])
     with np.errstate(all="ignore"):
-        step = expm(np.pad(top, ((0, top.shape[1] - nx), (0, 0))) * dt)[:nx]
+        step = expm(np.pad(top, ((0, nu), (0, 0))) * dt)[:nx]
     if not np.isfinite(step).all():
         raise ValueError(f"the model overflows over an interval of {dt:g}; check A, dt and the unit of time")
     return step[:, :nx].copy(), step[:, nx:].copy()

@@ -1,25 +1,25 @@
 """Discrete, ODE and DAE models from plain Python functions."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from arrival_mhe.base import checks
-from arrival_mhe.base.arrays import Array, read_only
+from arrival_mhe.base.arrays import Array, Values, read_only
 from arrival_mhe.base.labels import ordered
 from arrival_mhe.base.options import names_mistyped_options
 from arrival_mhe.base.sealed import FixedArray
-from arrival_mhe.models.base import MAX_SIZE, signal_names
-from arrival_mhe.models.functions import Equations, FunctionModel
-from arrival_mhe.symbolic.backend import ca
+from arrival_mhe.models.base import MAX_ALGEBRAIC, signal_names
+from arrival_mhe.models.definition import Definition, Equations, GivenNames, UserFunction
+from arrival_mhe.models.functions import FunctionModel
+from arrival_mhe.symbolic.backend import Expression, ca
 from arrival_mhe.symbolic.integration import radau
 from arrival_mhe.symbolic.integration.integrator import AdaptiveSteps, EqualSteps
 from arrival_mhe.symbolic.integration.switches import Dynamics
 from arrival_mhe.symbolic.program import compiled, evaluate
 
-Function = Callable[..., Any]
-Names = Sequence[str] | None
+_MAX_STAGES = 9  # of order 17, which is more than floats can use
+_MAX_STEPS = 100_000  # in a sample; more is taken for a mistake
 
 
 class NonlinearModel(FunctionModel):
@@ -32,13 +32,37 @@ class NonlinearModel(FunctionModel):
 
     @names_mistyped_options
     def __init__(
-        self, f: Function, h: Function, nx: int, *, Q: Any, R: Any, nu: int = 0, G: Any = None, nw: int | None = None,
-        parameters: Any = None, dt: float | None = None,
-        state_names: Names = None, input_names: Names = None, output_names: Names = None,
-    ) -> None:  # fmt: skip
-        self._define(
-            {"f": f, "h": h}, nx, Q, R, nu, G, nw, parameters, dt, (state_names, input_names, output_names)
+        self,
+        f: UserFunction,
+        h: UserFunction,
+        nx: int,
+        *,
+        Q: Values,
+        R: Values,
+        nu: int = 0,
+        G: Values = None,
+        nw: int | None = None,
+        parameters: Values = None,
+        dt: float | None = None,
+        state_names: GivenNames = None,
+        input_names: GivenNames = None,
+        output_names: GivenNames = None,
+    ) -> None:
+        definition = Definition(
+            functions={"f": f, "h": h},
+            nx=nx,
+            nu=nu,
+            nw=nw,
+            Q=Q,
+            R=R,
+            G=G,
+            parameters=parameters,
+            dt=dt,
+            state_names=state_names,
+            input_names=input_names,
+            output_names=output_names,
         )
+        self._define(definition)
 
     def _build(self, equations: Equations) -> None:
         super()._build(equations)
@@ -61,18 +85,44 @@ class ODEModel(FunctionModel):
 
     @names_mistyped_options
     def __init__(
-        self, f: Function, h: Function, nx: int, *, dt: float, Q: Any, R: Any, nu: int = 0, G: Any = None,
-        nw: int | None = None, parameters: Any = None, stages: int = 3, steps: int | None = None,
-        state_names: Names = None, input_names: Names = None, output_names: Names = None,
-    ) -> None:  # fmt: skip
+        self,
+        f: UserFunction,
+        h: UserFunction,
+        nx: int,
+        *,
+        dt: float,
+        Q: Values,
+        R: Values,
+        nu: int = 0,
+        G: Values = None,
+        nw: int | None = None,
+        parameters: Values = None,
+        stages: int = 3,
+        steps: int | None = None,
+        state_names: GivenNames = None,
+        input_names: GivenNames = None,
+        output_names: GivenNames = None,
+    ) -> None:
         self._choose_method(stages, steps)
-        self._define(
-            {"f": f, "h": h}, nx, Q, R, nu, G, nw, parameters, dt, (state_names, input_names, output_names)
+        definition = Definition(
+            functions={"f": f, "h": h},
+            nx=nx,
+            nu=nu,
+            nw=nw,
+            Q=Q,
+            R=R,
+            G=G,
+            parameters=parameters,
+            dt=dt,
+            state_names=state_names,
+            input_names=input_names,
+            output_names=output_names,
         )
+        self._define(definition)
 
     def _choose_method(self, stages: int, steps: int | None) -> None:
-        self.D = radau.differentiation_matrix(checks.whole(stages, "stages", 1, 9))
-        self.steps = None if steps is None else checks.whole(steps, "steps", 1, 100_000)
+        self.D = radau.differentiation_matrix(checks.whole(stages, "stages", 1, _MAX_STAGES))
+        self.steps = None if steps is None else checks.whole(steps, "steps", 1, _MAX_STEPS)
 
     def _build(self, equations: Equations) -> None:
         super()._build(equations)
@@ -83,8 +133,9 @@ class ODEModel(FunctionModel):
         else:
             self._integrator = EqualSteps(dynamics, len(self.D), self.steps)
 
-    def _determining(self, equations: Equations) -> Any:
-        return index_reduced(equations)[0] if self.nz else equations.g
+    def _determining(self, equations: Equations) -> Expression:
+        """The equations that give z."""
+        return index_reduced(equations).determining if self.nz else equations.g
 
     def _propagate(self, points: Array, lengths: Array, columns: int) -> tuple[Array, Array]:
         return self._integrator(points, lengths, columns)
@@ -93,7 +144,7 @@ class ODEModel(FunctionModel):
         """The number of equal steps that integrates all of these intervals as accurately as the model does."""
         return self._integrator.steps_needed(self._points(X, U, Z), lengths)
 
-    def signature(self) -> list[Any]:
+    def signature(self) -> list[Values]:
         return [*super().signature(), [len(self.D), self.steps or 0]]
 
 
@@ -106,16 +157,46 @@ class DAEModel(ODEModel):
 
     @names_mistyped_options
     def __init__(
-        self, f: Function, g: Function, h: Function, nx: int, nz: int, *, dt: float, Q: Any, R: Any, nu: int = 0,
-        G: Any = None, parameters: Any = None, z0: Any = 0.0, stages: int = 3, steps: int | None = None,
-        state_names: Names = None, algebraic_names: Names = None, input_names: Names = None, output_names: Names = None,
-    ) -> None:  # fmt: skip
-        self.nz = checks.whole(nz, "nz", 1, 10 * MAX_SIZE)
+        self,
+        f: UserFunction,
+        g: UserFunction,
+        h: UserFunction,
+        nx: int,
+        nz: int,
+        *,
+        dt: float,
+        Q: Values,
+        R: Values,
+        nu: int = 0,
+        G: Values = None,
+        parameters: Values = None,
+        z0: Values = 0.0,
+        stages: int = 3,
+        steps: int | None = None,
+        state_names: GivenNames = None,
+        algebraic_names: GivenNames = None,
+        input_names: GivenNames = None,
+        output_names: GivenNames = None,
+    ) -> None:
+        self.nz = checks.whole(nz, "nz", 1, MAX_ALGEBRAIC)
         self.algebraic_names = signal_names(algebraic_names, nz, "z", "algebraic_names")
         self._z0 = checks.vector(ordered(z0, self.algebraic_names, "z0"), nz, "z0", repeat=True)
         self._choose_method(stages, steps)
-        names = state_names, input_names, output_names
-        self._define({"f": f, "g": g, "h": h}, nx, Q, R, nu, G, None, parameters, dt, names)
+        definition = Definition(
+            functions={"f": f, "g": g, "h": h},
+            nx=nx,
+            nu=nu,
+            nw=None,
+            Q=Q,
+            R=R,
+            G=G,
+            parameters=parameters,
+            dt=dt,
+            state_names=state_names,
+            input_names=input_names,
+            output_names=output_names,
+        )
+        self._define(definition)
 
     @property
     def z0(self) -> Array:
@@ -123,7 +204,8 @@ class DAEModel(ODEModel):
 
     def _build(self, equations: Equations) -> None:
         determining, constraints = index_reduced(equations)
-        self.index, self.invariants = 2 if constraints.numel() else 1, constraints.numel()
+        self.invariants = constraints.numel()
+        self.index = 2 if self.invariants else 1
         try:
             at_rest = Dynamics(equations.variables, ca.SX.zeros(self.own_states), determining, determining)
             self._algebra = EqualSteps(at_rest, stages=1, steps=1)
@@ -140,25 +222,36 @@ class DAEModel(ODEModel):
         )
 
     def _consistent(self, points: Array, columns: int) -> tuple[Array, Array]:
+        """The points with the z that solves g = 0, and its derivatives: a step in which no time passes."""
         return self._algebra(points, np.zeros(len(points)), columns)
 
     def outputs(self, X: Array, U: Array, Z: Array, columns: int) -> tuple[Array, Array]:
         points, slopes = self._consistent(self._points(X, U, Z), columns)
-        values, J = evaluate(self._outputs, points, points.shape[1] if columns else 0)
-        return values, J[:, :, :columns] + J[:, :, -self.nz :] @ slopes[:, -self.nz :] if columns else J
+        if not columns:
+            return evaluate(self._outputs, points, 0)
+        values, partials = evaluate(self._outputs, points, points.shape[1])
+        through_z = partials[:, :, -self.nz :] @ slopes[:, -self.nz :]
+        return values, partials[:, :, :columns] + through_z
 
 
-def index_reduced(equations: Equations) -> tuple[Any, Any]:
-    """g with each equation in x alone replaced by its time derivative, and those equations."""
-    rows = ca.vertsplit(equations.g)
-    hidden = [not ca.depends_on(row, equations.z) for row in rows]
-    constraints = ca.vertcat(ca.SX(0, 1), *(row for row, alone in zip(rows, hidden, strict=True) if alone))
+class Reduced(NamedTuple):
+    determining: Expression  # g, with each equation in x alone replaced by its time derivative
+    constraints: Expression  # those equations in x alone
+
+
+def index_reduced(equations: Equations) -> Reduced:
+    own_states = equations.x[: equations.f.numel()]
+    determining = []
+    without_z = []
+    for row in ca.vertsplit(equations.g):
+        if ca.depends_on(row, equations.z):
+            determining.append(row)
+        else:
+            without_z.append(row)
+            determining.append(ca.jtimes(row, own_states, equations.f))
+    constraints = ca.vertcat(ca.SX(0, 1), *without_z)
     if constraints.numel() and equations.u.numel() and ca.depends_on(constraints, equations.u):
         raise ValueError(
             "an index-2 constraint that involves an input is not supported; make that input a state"
         )
-    own = equations.x[: equations.f.numel()]
-    rates = [
-        ca.jtimes(row, own, equations.f) if alone else row for row, alone in zip(rows, hidden, strict=True)
-    ]
-    return ca.vertcat(ca.SX(0, 1), *rates), constraints
+    return Reduced(ca.vertcat(ca.SX(0, 1), *determining), constraints)

@@ -1,9 +1,9 @@
 """Parameters to estimate."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from arrival_mhe.base import checks
+from arrival_mhe.base.arrays import Bounds
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class Parameter:
     value: float
     std: float
     drift: float = 0.0
-    bounds: Any = None
+    bounds: Bounds = None
 
     def __post_init__(self) -> None:
         checks.vector(self.value, 1, "a Parameter's value")
