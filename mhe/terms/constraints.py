@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from arrival_mhe.base import checks, labels
-from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.arrays import Array, Bounds, Values
 from arrival_mhe.base.checks import bounds
 from arrival_mhe.models.base import Model
 
@@ -21,11 +21,11 @@ class Inequality:
     `Inequality(x=[1, 1], upper=1)` keeps the sum of two states at or below 1.
     """
 
-    x: Any = None
-    w: Any = None
-    v: Any = None
-    lower: Any = None
-    upper: Any = None
+    x: Values = None
+    w: Values = None
+    v: Values = None
+    lower: Values = None
+    upper: Values = None
 
 
 class Rows(NamedTuple):
@@ -45,15 +45,19 @@ class Rows(NamedTuple):
 
 def gather_rows(
     model: Model,
-    x_bounds: Any = None,
-    w_bounds: Any = None,
-    v_bounds: Any = None,
-    z_bounds: Any = None,
+    x_bounds: Bounds = None,
+    w_bounds: Bounds = None,
+    v_bounds: Bounds = None,
+    z_bounds: Bounds = None,
     inequalities: Inequality | Sequence[Inequality] = (),
 ) -> Rows:
-    sides = [model.state_bounds(x_bounds), model.noise_bounds(w_bounds), model.sensor_bounds(v_bounds)]
+    """A row for each entry of (x, w, v) that has a bound, then those of the inequalities."""
+    on_states = model.state_bounds(x_bounds)
+    sides = [on_states, model.noise_bounds(w_bounds), model.sensor_bounds(v_bounds)]
     blocks = [np.eye(model.nx + model.nw + model.ny)]
-    for i, inequality in enumerate(inequalities if isinstance(inequalities, Sequence) else [inequalities]):
+    if not isinstance(inequalities, Sequence):
+        inequalities = [inequalities]
+    for i, inequality in enumerate(inequalities):
         name = f"inequalities[{i}]"
         blocks.append(_coefficients(model, inequality, name))
         sides.append(bounds((inequality.lower, inequality.upper), len(blocks[-1]), f"the bounds of {name}"))
@@ -63,18 +67,20 @@ def gather_rows(
     bounded = np.isfinite(lower) | np.isfinite(upper)
     z_bounds = labels.ordered_bounds(z_bounds, model.algebraic_names, "z_bounds")
     algebraic = bounds(z_bounds, len(model.algebraic_names), "z_bounds")
-    return Rows(np.vstack(blocks)[bounded], lower[bounded], upper[bounded], algebraic, sides[0])
+    return Rows(np.vstack(blocks)[bounded], lower[bounded], upper[bounded], algebraic, on_states)
 
 
 def _coefficients(model: Model, inequality: Inequality, name: str) -> Array:
+    """Its rows of E, with zeros for the parts that it leaves out."""
     if not isinstance(inequality, Inequality):
         raise TypeError(f"{name} must be an Inequality(x=..., upper=...); got {inequality!r}")
     sizes = {"x": model.nx, "w": model.nw, "v": model.ny}
     names = {"x": model.state_names, "w": model.noise_names, "v": model.output_names}
+    parts = {"x": inequality.x, "w": inequality.w, "v": inequality.v}
     given = {
-        part: _block(getattr(inequality, part), names[part], f"{name}.{part}")
-        for part in sizes
-        if getattr(inequality, part) is not None
+        part: _block(value, names[part], f"{name}.{part}")
+        for part, value in parts.items()
+        if value is not None
     }
     if not given or (inequality.lower is None and inequality.upper is None):
         raise ValueError(f"{name} needs coefficients (x, w or v) and a bound (lower or upper)")
@@ -85,7 +91,7 @@ def _coefficients(model: Model, inequality: Inequality, name: str) -> Array:
     return np.hstack([given.get(part, np.zeros((count, size))) for part, size in sizes.items()])
 
 
-def _block(coefficients: Any, names: labels.Names, argument: str) -> Array:
+def _block(coefficients: Values, names: labels.Names, argument: str) -> Array:
     """A labelled row may leave out the variables that it does not involve."""
     if labels.is_pandas(coefficients) and coefficients.ndim == 2:
         coefficients = labels.ordered_matrix(coefficients, (), names, argument)
