@@ -43,9 +43,18 @@ def test_a_bounded_problem_equals_cvxpy(seed, input_weight):
     )
     for model in m, as_functions(m):
         plan = am.MPC(
-            model, 6, setpoint=setpoint, output_weight=2, move_weight=[0.25, 1], input_weight=input_weight, u0=u0,
-            u_bounds=(-0.6, 0.6), move_bounds=(-0.4, 0.4), x_bounds=(None, limit), move_horizon=3,
-        ).step(start)  # fmt: skip
+            model,
+            6,
+            setpoint=setpoint,
+            output_weight=2,
+            move_weight=[0.25, 1],
+            input_weight=input_weight,
+            u0=u0,
+            u_bounds=(-0.6, 0.6),
+            move_bounds=(-0.4, 0.4),
+            x_bounds=(None, limit),
+            move_horizon=3,
+        ).step(start)
         assert_allclose(plan.U, u.value, atol=1e-5)
         assert plan.status == "optimal"
 
@@ -127,3 +136,10 @@ def test_the_reactors_pairs_cost_what_ipopts_does():
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         am.MPC(scalar(B=1), **options)
+
+
+def test_with_every_output_free_the_input_stays():
+    model = am.LinearModel(0.9, 1.0, 1.0, Q=1, R=1)
+    plan = am.MPC(model, 4, setpoint=np.nan, u0=0.3).step([2.0])
+    assert_allclose(plan.U, 0.3)
+    assert plan.status == "optimal"
