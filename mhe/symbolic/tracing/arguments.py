@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from arrival_mhe.symbolic.backend import ca
+from arrival_mhe.symbolic.backend import Expression, ca
 from arrival_mhe.symbolic.tracing.symbols import Rule, Value, adopted, has_symbols, objects
 
 
-class Named(tuple[Any, ...]):
+class Named(tuple[Value, ...]):
     """The parameters: p[0], p["k"] and p.k are the same. In arithmetic they are an array."""
 
     _names: Sequence[str] = ()
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: Any) -> Value:
         if isinstance(key, str):
             if key not in self._names:
                 raise KeyError(f"there is no parameter {key!r}; the model has {list(self._names)}")
@@ -42,7 +42,7 @@ class Named(tuple[Any, ...]):
         return -_as_array(self)
 
 
-def named(values: Sequence[Any], names: Sequence[str]) -> Named:
+def named(values: Sequence[Value], names: Sequence[str]) -> Named:
     parameters = Named(values)
     parameters._names = names
     return parameters
@@ -70,9 +70,9 @@ for _name in ("add", "sub", "mul", "truediv", "pow", "matmul"):
 class Form(NamedTuple):
     """How a column of CasADi's, of symbols or numbers, is handed to the function."""
 
-    vector: Callable[[Any], Value]
-    scalar: Callable[[Any], Value]
-    constant: Callable[[Any], Value] = copy.copy  # for a parameter that is not estimated
+    vector: Callable[[Expression], Value]
+    scalar: Callable[[Expression], Value]
+    constant: Callable[[Value], Value] = copy.copy  # for a parameter that is not estimated
 
 
 class Arguments(NamedTuple):
@@ -81,14 +81,14 @@ class Arguments(NamedTuple):
     p maps each parameter's name to its value, or to a symbol if it is estimated.
     """
 
-    by_name: Mapping[str, Any]
+    by_name: Mapping[str, Value]
 
-    def symbols(self) -> dict[str, Any]:
+    def symbols(self) -> dict[str, Expression]:
         """The columns that vary. That of p has the estimated parameters."""
         estimated = [value for value in self.by_name["p"].values() if isinstance(value, ca.SX)]
         return {**self.by_name, "p": ca.vertcat(ca.SX(0, 1), *estimated)}
 
-    def handed(self, columns: Mapping[str, Any], form: Form) -> list[Value]:
+    def handed(self, columns: Mapping[str, Value], form: Form) -> list[Value]:
         """With these columns for the symbols. All are copies, which the function may overwrite."""
         estimated = (form.scalar(columns["p"][i]) for i in range(columns["p"].shape[0]))
         given = self.by_name["p"]

@@ -4,12 +4,12 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from arrival_mhe.symbolic.backend import ca
+from arrival_mhe.symbolic.backend import Expression, Function, ca
 from arrival_mhe.symbolic.tracing.arguments import Arguments, Form, entries
 from arrival_mhe.symbolic.tracing.symbols import ONE_AT_A_TIME, Rule
 
@@ -82,7 +82,7 @@ class Comparison:
     """A function and the expression that was traced from it."""
 
     def __init__(
-        self, function: Rule, arguments: Arguments, expression: Any, landmarks: Sequence[float]
+        self, function: Rule, arguments: Arguments, expression: Expression, landmarks: Sequence[float]
     ) -> None:
         self._function = function
         self._arguments = arguments
@@ -126,11 +126,11 @@ class Comparison:
         return np.asarray(at_domain_edge | (errors <= _SAFETY * spread))
 
     @cached_property
-    def _rounded(self) -> Any:
+    def _rounded(self) -> Function:
         """The trace, with a relative error for each of its operations as a second argument."""
         graph = self.graph
         inputs, errors = ca.SX.sym("input", graph.numel_in(0)), ca.SX.sym("error", graph.n_instructions())
-        registers: dict[int, Any] = {}
+        registers: dict[int, Expression] = {}
         outputs = ca.SX.zeros(graph.numel_out(0))
         for k, factor in enumerate(ca.vertsplit(1.0 + errors)):
             operation, sources = graph.instruction_id(k), graph.instruction_input(k)

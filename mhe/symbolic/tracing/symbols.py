@@ -11,7 +11,7 @@ from typing import Any, NoReturn, TypeAlias, TypeVar
 import numpy as np
 import scipy.sparse
 
-from arrival_mhe.symbolic.backend import ca
+from arrival_mhe.symbolic.backend import Expression, ca
 
 Value: TypeAlias = Any  # a number, a symbol, or an array or list of either: NumPy has no type for that
 Rule: TypeAlias = Callable[..., Value]
@@ -67,10 +67,10 @@ class Symbol:
     size = 1
     dtype = np.dtype(object)
 
-    def __init__(self, expression: Any) -> None:
+    def __init__(self, expression: Expression) -> None:
         self.expression = expression
 
-    def __SX__(self) -> Any:
+    def __SX__(self) -> Expression:
         """How CasADi's functions take it."""
         return self.expression
 
@@ -173,7 +173,7 @@ def lifted(value: Value) -> Value:
     return value
 
 
-def expression_of(value: Value) -> Any:
+def expression_of(value: Value) -> Expression:
     if isinstance(value, ca.SX):
         return value
     return value.expression if isinstance(value, Symbol) else ca.SX(float(value))

@@ -5,11 +5,11 @@ import traceback
 import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from arrival_mhe.symbolic.backend import ca
+from arrival_mhe.symbolic.backend import Expression, Function, ca
 from arrival_mhe.symbolic.tracing import (
     array_rules,  # noqa: F401  (they equip the symbols)
     matrix_rules,  # noqa: F401  (they equip the symbols)
@@ -133,7 +133,7 @@ class Trace:
                 )
                 return
 
-    def _run(self, size: int | None) -> Any:
+    def _run(self, size: int | None) -> Expression:
         given = self._arguments.handed(self._arguments.symbols(), self._method.form)
         stand_ins = (
             standing_in(self._function, self._method.templates) if self._method.stand_ins else nullcontext()
@@ -144,7 +144,7 @@ class Trace:
             raise _MismatchError(f"must return a list of {size or 'one or more'} values; got {len(result)}")
         return ca.vertcat(*map(expression_of, result))
 
-    def _compared_with(self, expression: Any) -> Comparison:
+    def _compared_with(self, expression: Expression) -> Comparison:
         return Comparison(self._function, self._arguments, expression, self._landmarks)
 
     def _probe(self, points: list[Point]) -> tuple[Form | None, Vector]:
@@ -249,7 +249,7 @@ def _typical_size(values: Vector) -> float:
     return float(np.quantile(sizes, 0.5, method="lower")) if len(sizes) else 0.0
 
 
-def _holds_nan(graph: Any) -> bool:
+def _holds_nan(graph: Function) -> bool:
     constants = (k for k in range(graph.n_instructions()) if graph.instruction_id(k) == ca.OP_CONST)
     return any(np.isnan(graph.instruction_constant(k)) for k in constants)
 

@@ -346,3 +346,24 @@ def test_a_branch_that_is_not_taken_leaves_the_slope_alone(function, at, value, 
     x = ca.SX.sym("x")
     values, slopes = evaluate(compiled(function(x), x), np.array([[at]], float), 1)
     assert (values.item(), slopes.item()) == (value, slope)
+
+
+def test_the_root_of_a_clipped_state_is_flat_below_zero():
+    model = am.NonlinearModel(
+        lambda x, u, p: [np.sqrt(np.fmax(x[0], 0))], lambda x, u, p: [x[0]], 1, Q=1, R=1
+    )
+    step = model.transition(0, np.zeros(0))
+    assert step.linearised(np.array([-1.0])).matrix == 0.0
+    assert step.linearised(np.array([4.0])).matrix == 0.25
+
+
+@pytest.mark.parametrize("start", [[1.0, 0.5], [-1.5, 1.0], [0.2, -0.1]])
+def test_an_ode_with_a_mass_matrix_a_limit_and_a_table_integrates_like_scipy(start):
+    def rates(x):
+        mass = np.array([[2 + x[1] ** 2, 0.3], [x[0], 1.5]])
+        forces = np.array([np.clip(3 * x[1], -1, 1), -np.interp(x[0], [-1, 0, 0.5, 2], [-2, 0, 1.5, 2])])
+        return np.linalg.solve(mass, forces)
+
+    step = model_of(rates, 2, dt=3.0).transition(0, np.zeros(0))
+    expected = solve_ivp(lambda t, x: rates(x), (0, 3), start, rtol=1e-12, atol=1e-13).y[:, -1]
+    assert_allclose(step(np.array(start)), expected, atol=2e-8)
