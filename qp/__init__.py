@@ -1,6 +1,6 @@
 """The staged QP, its optimality check and its solvers. A solver's library is imported when it is chosen."""
 
-from importlib import import_module
+from pkgutil import resolve_name
 
 from arrival_mhe.base.errors import InfeasibleError, SolverError
 from arrival_mhe.qp.optimality import Residuals, residuals
@@ -19,9 +19,9 @@ __all__ = [
 ]
 
 _CLASSES = {
-    "riccati": ("riccati", "RiccatiSolver"),
-    "osqp": ("osqp_solver", "OSQPSolver"),
-    "cvxpy": ("cvxpy_solver", "CVXPYSolver"),
+    "riccati": "arrival_mhe.qp.riccati:RiccatiSolver",
+    "osqp": "arrival_mhe.qp.osqp_solver:OSQPSolver",
+    "cvxpy": "arrival_mhe.qp.cvxpy_solver:CVXPYSolver",
 }
 SOLVERS = tuple(_CLASSES)
 
@@ -30,5 +30,5 @@ def make_solver(name: str, **options: object) -> Solver:
     """A new solver, by one of the names in `SOLVERS`."""
     if name not in _CLASSES:
         raise ValueError(f"solver {name!r} is unknown; choose one of {', '.join(SOLVERS)}")
-    module, solver = _CLASSES[name]
-    return getattr(import_module(f"arrival_mhe.qp.{module}"), solver)(**options)  # type: ignore[no-any-return]
+    solver: Solver = resolve_name(_CLASSES[name])(**options)
+    return solver

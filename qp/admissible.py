@@ -5,13 +5,12 @@ So the verdict does not depend on units. Whether the trajectory is also the best
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import lean_helper, lean_kernel, lean_vector_helper
-from arrival_mhe.qp.problem import Solution, StagedQP, at, fill_bounds, snap_to_bounds
+from arrival_mhe.qp.problem import Solution, StagedQP, absolute_dot, at, fill_bounds, snap_to_bounds
 
 # A variable's margin is made of these shares.
 _OF_NOISE = 1e-6  # of one sample's standard deviation: far below what an estimate can resolve
@@ -24,16 +23,16 @@ _LEAST = 1e-300  # keeps a margin positive
 
 _NO_MARGIN = 1e-3  # a state's margin counts as none below this share of what reaches it from the others
 _DEPENDENT = 1e-14  # a root's row adds no direction if only this share of it is new
-_CANCELLED = (
-    1e-2  # with less of a vector left than this, a second projection removes the first one's rounding
-)
+# With less of a vector left than this, a second projection removes the first one's rounding.
+_CANCELLED = 1e-2
 _INACCURATE = 100.0  # margins, up to which another library's answer is returned as "inaccurate"
 
 
 def is_admissible(qp: StagedQP, z: Array, leniency: float = 1.0) -> bool:
     """Whether z is finite and obeys the window, within `leniency` margins."""
     lower, upper = np.empty((2, len(qp.y), len(qp.softness)))
-    return _check(qp[:], lower, upper, z, np.empty(scratch_size(qp)), leniency)
+    n = qp.E.shape[2]
+    return _check(qp, lower, upper, z, np.empty(n * (n + 2)), leniency)
 
 
 def admitted(qp: StagedQP, solution: Solution) -> Solution | None:
@@ -45,28 +44,23 @@ def admitted(qp: StagedQP, solution: Solution) -> Solution | None:
     if is_admissible(qp, z):
         return solution._replace(z=z)
     if is_admissible(qp, z, _INACCURATE):
-        return solution._replace(
-            z=z, status="inaccurate" if solution.status == "optimal" else solution.status
-        )
+        status = "inaccurate" if solution.status == "optimal" else solution.status
+        return solution._replace(z=z, status=status)
     return None
 
 
-def scratch_size(qp: StagedQP) -> int:
-    """The number of floats that `obeys` works in: the margins, and a basis with one row more."""
-    n = qp.E.shape[2]
-    return int(n * (n + 2))
-
-
 @lean_kernel
-def _check(fields: Any, lower: Array, upper: Array, z: Array, scratch: Array, leniency: float) -> bool:
-    qp = StagedQP(*fields)
+def _check(qp: StagedQP, lower: Array, upper: Array, z: Array, scratch: Array, leniency: float) -> bool:
     fill_bounds(qp, lower, upper)
     return obeys(qp, lower, upper, z, scratch, leniency)
 
 
 @lean_kernel
 def obeys(qp: StagedQP, lower: Array, upper: Array, z: Array, scratch: Array, leniency: float) -> bool:
-    """`is_admissible` for kernels. `lower` and `upper` are those of `fill_bounds`."""
+    """`is_admissible` for kernels. `lower` and `upper` are those of `fill_bounds`.
+
+    `scratch` has n + 2 rows of n floats: the margins, a vector in hand, and a basis.
+    """
     n = z.shape[1]
     margin = scratch[:n]
     if not _set_sizes(qp, z, margin):
@@ -146,7 +140,8 @@ def _pass_margins_on(qp: StagedQP, margin: Array) -> bool:
     for i in range(nx):
         reaching = 0.0
         for k in range(max(len(qp.A), len(qp.G))):
-            A, G = at(qp.A, k), at(qp.G, k)
+            A = at(qp.A, k)
+            G = at(qp.G, k)
             drive = absolute_dot(A[i], margin) + absolute_dot(G[i], margin[nx:])
             reaching = max(reaching, drive - abs(A[i, i]) * margin[i])
         if margin[i] < _NO_MARGIN * reaching:
@@ -160,7 +155,9 @@ def _keeps_equations(qp: StagedQP, z: Array, margin: Array) -> bool:
     """x[k+1] = A x + G w + b, and y = C x + v where y was measured."""
     nx, nw = qp.G.shape[1:]
     for k in range(len(z) - 1):
-        A, G, b = at(qp.A, k), at(qp.G, k), at(qp.b, k)
+        A = at(qp.A, k)
+        G = at(qp.G, k)
+        b = at(qp.b, k)
         for i in range(nx):
             miss = abs(_dot(A[i], z[k], 0) + _dot(G[i], z[k], nx) + b[i] - z[k + 1, i])
             if not miss <= margin[i]:
@@ -202,9 +199,9 @@ def _keeps_ranges(qp: StagedQP, z: Array, margin: Array, scratch: Array) -> bool
             scratch[j] = z[0, j] - qp.mean[j]
         if not _is_spanned(rank, margin, scratch, nx):
             return False
-    return _noise_in_range(qp.Q_root, z, nx, margin, scratch) and _noise_in_range(
-        qp.R_root, z, nx + nw, margin, scratch
-    )
+    if not _noise_in_range(qp.Q_root, z, nx, margin, scratch):
+        return False
+    return _noise_in_range(qp.R_root, z, nx + nw, margin, scratch)
 
 
 @lean_helper
@@ -215,7 +212,8 @@ def _noise_in_range(roots: Array, z: Array, first: int, margin: Array, scratch: 
         if _is_regular(roots[stage]):
             continue
         rank = _basis(roots[stage], margin[first:], scratch)
-        for k in range(stage, len(z) if len(roots) == 1 else stage + 1):
+        stop = len(z) if len(roots) == 1 else stage + 1  # of the stages that this root serves
+        for k in range(stage, stop):
             for j in range(size):
                 scratch[j] = z[k, first + j]
             if not _is_spanned(rank, margin[first:], scratch, size):
@@ -226,7 +224,8 @@ def _noise_in_range(roots: Array, z: Array, first: int, margin: Array, scratch: 
 @lean_helper
 def _is_regular(root: Array) -> bool:
     """Whether the root is triangular with no zero on its diagonal, and so rules out no direction."""
-    above, below = 0.0, 0.0
+    above = 0.0
+    below = 0.0
     for i in range(len(root)):
         if root[i, i] == 0.0:
             return False
@@ -242,7 +241,8 @@ def _basis(root: Array, margin: Array, scratch: Array) -> int:
 
     Row 0 of `scratch` is the vector in hand, and the basis follows it.
     """
-    size, rank = len(root), 0
+    size = len(root)
+    rank = 0
     vector = scratch[:size]
     for i in range(size):
         for j in range(size):
@@ -289,12 +289,4 @@ def _dot(row: Array, values: Array, start: int) -> float:
     total = 0.0
     for j in range(len(row)):
         total += row[j] * values[np.uint64(start + j)]  # a signed index might wrap, which bars vectorising
-    return total
-
-
-@lean_helper
-def absolute_dot(x: Array, y: Array) -> float:
-    total = 0.0
-    for i in range(len(x)):
-        total += abs(x[i] * y[i])
     return total

@@ -1,9 +1,8 @@
 """The problem written in CVXPY: the slowest solver, the easiest to read, and the one that can be extended."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -12,23 +11,18 @@ from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.errors import InfeasibleError, SolverError
 from arrival_mhe.qp.admissible import admitted
 from arrival_mhe.qp.interrupts import interruptible
-from arrival_mhe.qp.optimality import Candidates
 from arrival_mhe.qp.osqp_solver import ATTEMPTS, SETTINGS, accept, pass_on_interrupt
 from arrival_mhe.qp.problem import Solution, StagedQP
+from arrival_mhe.qp.riccati.held import scaling_of
 from arrival_mhe.qp.scaling import Scaling
+from arrival_mhe.qp.verdict import Candidates
 
-ConvexConstraints = Callable[[Any, Any, Any], Sequence[Any]]
+ConvexConstraints = Callable[[cp.Expression, cp.Expression, cp.Expression], Sequence[cp.Constraint]]
 
 _OSQP = {"solver": cp.OSQP, **SETTINGS, **ATTEMPTS[1], "max_iter": 4_000}
-_CLARABEL = [
-    {
-        "solver": cp.CLARABEL,
-        "tol_gap_abs": tolerance,
-        "tol_gap_rel": tolerance,
-        "tol_feas": max(tolerance, 1e-12),
-    }
-    for tolerance in (1e-16, 1e-11, 1e-8)
-]
+_CLARABEL_UTMOST = {"solver": cp.CLARABEL, "tol_gap_abs": 1e-16, "tol_gap_rel": 1e-16, "tol_feas": 1e-12}
+_CLARABEL_TIGHT = {"solver": cp.CLARABEL, "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
+_CLARABEL_USUAL = {"solver": cp.CLARABEL, "tol_gap_abs": 1e-8, "tol_gap_rel": 1e-8, "tol_feas": 1e-8}
 _KEPT_PROGRAMS = 64  # a full-information window never has the same size twice
 
 
@@ -55,15 +49,15 @@ class CVXPYSolver:
             raise
 
     def _solve(self, qp: StagedQP) -> Solution:
-        scaling = Scaling(qp)
-        candidates = Candidates(qp, "cvxpy")
+        scaling = scaling_of(qp)
+        candidates = Candidates(qp, scaling.qp, "cvxpy")
         if not np.isfinite(scaling.centre).all():
             return candidates.best()
         program = self._program(scaling.qp)
         program.load(scaling)
         if self.constraints is not None:
             return self._solve_extended(qp, program, scaling)
-        for options in [_OSQP, *_CLARABEL]:
+        for options in _OSQP, _CLARABEL_UTMOST, _CLARABEL_TIGHT, _CLARABEL_USUAL:
             if program.run(options) and accept(candidates, qp, program.solution(scaling)):
                 break
         return candidates.best()
@@ -78,7 +72,7 @@ class CVXPYSolver:
 
     def _solve_extended(self, qp: StagedQP, program: "_Program", scaling: Scaling) -> Solution:
         """We know nothing of the user's constraints, so for those and for optimality Clarabel's word has to do."""
-        for options in _CLARABEL[1:]:
+        for options in _CLARABEL_TIGHT, _CLARABEL_USUAL:
             if program.run(options) and program.problem.status == cp.OPTIMAL:
                 solution = admitted(qp, program.solution(scaling))
                 if solution is not None:
@@ -100,9 +94,12 @@ class _Program:
         T, nx, nw, ny, nc = qp.sizes
         self._setters: list[tuple[cp.Parameter, Callable[[Scaling], Array]]] = []
         self._like = qp
-        self.z = z = cp.Variable((T, nx + nw + ny))
+        z = cp.Variable((T, nx + nw + ny))
+        self.z = z
         x, w, v = z[:, :nx], z[:, nx : nx + nw], z[:, nx + nw :]
-        e, d, n = cp.Variable(nx), cp.Variable((T, nw)), cp.Variable((T, ny))
+        e = cp.Variable(nx)
+        d = cp.Variable((T, nw))
+        n = cp.Variable((T, ny))
         unmeasured = cp.Variable((T, ny))  # takes up the measurement equation where y is missing
 
         mean = self._parameter((nx,), lambda s: s.qp.mean)
@@ -122,7 +119,8 @@ class _Program:
 
         self.rows = None
         if nc:
-            rows, value = self._times("E", z), cp.Variable((T, nc))
+            rows = self._times("E", z)
+            value = cp.Variable((T, nc))
             if qp.softness.any():
                 slack = cp.Variable((T, nc))
                 rows = rows - slack @ self._parameter((nc, nc), lambda s: np.diag(np.sqrt(s.qp.softness)))
@@ -136,13 +134,15 @@ class _Program:
         self.problem = cp.Problem(cp.Minimize(sum(cp.sum_squares(c) for c in costs) / 2), constraints)
 
     def _parameter(self, shape: tuple[int, ...], getter: Callable[[Scaling], Array]) -> cp.Parameter:
-        self._setters.append((cp.Parameter(shape), getter))
-        return self._setters[-1][0]
+        """A parameter that `load` fills with what `getter` finds in each window."""
+        parameter = cp.Parameter(shape)
+        self._setters.append((parameter, getter))
+        return parameter
 
-    def _times(self, name: str, vectors: Any) -> Any:
+    def _times(self, name: str, vectors: cp.Expression) -> cp.Expression:
         """matrix[k] @ vectors[k] for each row k, with a root transposed."""
 
-        def matrix(k: int) -> Any:
+        def matrix(k: int) -> cp.Expression:
             shape = getattr(self._like, name).shape[1:]
             parameter = self._parameter(shape, lambda s: getattr(s.qp, name)[k])
             return parameter if name.endswith("root") else parameter.T
@@ -151,19 +151,20 @@ class _Program:
             return vectors @ matrix(0)
         return cp.vstack([vectors[k] @ matrix(k) for k in range(vectors.shape[0])])
 
-    def _below(self, value: Any, bound: Callable[[Scaling], Array]) -> Any:
+    def _below(self, value: cp.Expression, bound: Callable[[Scaling], Array]) -> cp.Constraint:
         """value ≤ bound. A parameter cannot be infinite, so such an entry becomes 0 ≤ 1."""
         finite = self._parameter(value.shape, lambda s: 1.0 * np.isfinite(bound(s)))
         limit = self._parameter(value.shape, lambda s: np.nan_to_num(bound(s), posinf=1.0))
         return cp.multiply(finite, value) <= limit
 
-    def _users(self, extra: ConvexConstraints, nx: int, nw: int) -> list[Any]:
+    def _users(self, extra: ConvexConstraints, nx: int, nw: int) -> list[cp.Constraint]:
         """The user's constraints, on variables in the user's units."""
         shape = self.z.shape
         centre = self._parameter(shape, lambda s: s.centre)
         scale = self._parameter(shape, lambda s: np.broadcast_to(s.scale, shape))
         z = cp.Variable(shape)
-        added = extra(z[:, :nx], z[: max(shape[0] - 1, 1), nx : nx + nw], z[:, nx + nw :])
+        transitions = max(shape[0] - 1, 1)  # CVXPY has no empty expressions
+        added = extra(z[:, :nx], z[:transitions, nx : nx + nw], z[:, nx + nw :])
         added = [added] if isinstance(added, cp.Constraint) else added
         if not isinstance(added, Sequence) or not all(
             isinstance(c, cp.Constraint) and c.is_dcp() for c in added
@@ -177,7 +178,7 @@ class _Program:
         for parameter, getter in self._setters:
             parameter.value = getter(scaling)
 
-    def run(self, options: dict[str, Any]) -> bool:
+    def run(self, options: Mapping[str, object]) -> bool:
         """Whether there are values to look at. They are judged by the caller, so CVXPY's warning is moot."""
         with warnings.catch_warnings(), suppress(cp.SolverError):
             warnings.filterwarnings("ignore", message=".*(inaccurate|too many (sub|param)).*")

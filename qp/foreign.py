@@ -4,8 +4,9 @@ import numpy as np
 
 from arrival_mhe.base.errors import SolverError
 from arrival_mhe.qp.admissible import admitted
-from arrival_mhe.qp.optimality import refusal
 from arrival_mhe.qp.problem import Solution, Solver, StagedQP
+from arrival_mhe.qp.riccati.held import scaling_of
+from arrival_mhe.qp.verdict import refusal
 
 
 class CheckedSolver:
@@ -17,15 +18,15 @@ class CheckedSolver:
     def solve(self, qp: StagedQP, guess: Solution | None = None, shift: int = 0) -> Solution:
         solution = self.solver.solve(qp, guess, shift)
         name = type(self.solver).__name__
-        T, nx, nw, ny, nc = qp.sizes
-        shapes = {"z": (T, nx + nw + ny), "duals": (T, nx + ny), "multipliers": (T, nc)}
-        for field, shape in shapes.items():
+        for field, shape in qp.sizes.solution_shapes._asdict().items():
             if np.shape(getattr(solution, field, ())) != shape:
                 raise SolverError(f"{name}.solve must return a Solution whose {field} has the shape {shape}")
         checked = admitted(qp, solution)
         if checked is None:
+            with np.errstate(all="ignore"):
+                scaled = scaling_of(qp).qp
             raise refusal(
-                qp,
+                scaled,
                 f"{name} returned a window that breaks the model's equations or the bounds; "
                 "tighten its tolerances, or use solver='auto'",
             )

@@ -5,31 +5,27 @@ import signal
 import sys
 from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import numpy as np
 import osqp
 from scipy import sparse
 
 from arrival_mhe.qp.interrupts import interruptible
-from arrival_mhe.qp.optimality import Candidates
 from arrival_mhe.qp.problem import Solution, StagedQP
 from arrival_mhe.qp.riccati import RiccatiSolver
-from arrival_mhe.qp.scaling import Scaling
+from arrival_mhe.qp.riccati.held import scaling_of
 from arrival_mhe.qp.sparse import SparseForm
+from arrival_mhe.qp.verdict import Candidates
 
 # OSQP's "solved" is not to be trusted, and polishing may mend or spoil a solution.
 # These are tried in turn, each from where the last stopped, until one passes our own check.
-ATTEMPTS: list[dict[str, Any]] = [
-    {"eps_abs": eps, "eps_rel": eps, "polishing": polishing, "max_iter": iterations}
-    for eps, polishing, iterations in [
-        (1e-5, True, 2_000),
-        (1e-7, True, 20_000),
-        (1e-10, True, 50_000),
-        (1e-11, False, 200_000),
-    ]
+ATTEMPTS: list[dict[str, object]] = [
+    {"eps_abs": 1e-5, "eps_rel": 1e-5, "polishing": True, "max_iter": 2_000},
+    {"eps_abs": 1e-7, "eps_rel": 1e-7, "polishing": True, "max_iter": 20_000},
+    {"eps_abs": 1e-10, "eps_rel": 1e-10, "polishing": True, "max_iter": 50_000},
+    {"eps_abs": 1e-11, "eps_rel": 1e-11, "polishing": False, "max_iter": 200_000},
 ]
-SETTINGS: dict[str, Any] = {
+SETTINGS: dict[str, object] = {
     "polish_refine_iter": 20,
     "delta": 1e-9,
     "eps_prim_inf": 1e-9,
@@ -40,7 +36,9 @@ SETTINGS: dict[str, Any] = {
 def accept(candidates: Candidates, qp: StagedQP, solution: Solution) -> bool:
     """Whether a library's answer passes our check, as it is or after our own polishing."""
     if not candidates.offer(solution):
-        any(map(candidates.offer, RiccatiSolver().polish(qp, solution)))
+        for polished in RiccatiSolver().polish(qp, solution):
+            if candidates.offer(polished):
+                break
     return candidates.has_optimum
 
 
@@ -63,7 +61,7 @@ class OSQPSolver:
     """Set up once for each sparsity pattern, then updated in place and warm-started."""
 
     def __init__(self) -> None:
-        self._osqp: Any = None
+        self._osqp = osqp.OSQP()
         self._pattern: tuple[bytes, bytes] | None = None
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
@@ -71,8 +69,8 @@ class OSQPSolver:
 
     @interruptible()
     def solve(self, qp: StagedQP, guess: Solution | None = None, shift: int = 0) -> Solution:
-        candidates = Candidates(qp, "osqp")
-        scaling = Scaling(qp)
+        scaling = scaling_of(qp)
+        candidates = Candidates(qp, scaling.qp, "osqp")
         form = SparseForm(scaling.qp)
         # A rejected update does not raise, and would solve the previous problem again.
         if not (np.isfinite(form.M.data).all() and (form.lower <= form.upper).all()):

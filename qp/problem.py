@@ -8,6 +8,34 @@ from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import inlined, lean_helper, lean_kernel
 
 
+class SolutionShapes(NamedTuple):
+    """The shapes of a `Solution`'s arrays."""
+
+    z: tuple[int, int]
+    duals: tuple[int, int]
+    multipliers: tuple[int, int]
+
+
+class Sizes(NamedTuple):
+    """The numbers of stages, states, process noises, sensors and rows of E."""
+
+    T: int
+    nx: int
+    nw: int
+    ny: int
+    nc: int
+
+    @property
+    def n(self) -> int:
+        """The number of variables in a stage."""
+        return self.nx + self.nw + self.ny
+
+    @property
+    def solution_shapes(self) -> SolutionShapes:
+        T = self.T
+        return SolutionShapes(z=(T, self.n), duals=(T, self.nx + self.ny), multipliers=(T, self.nc))
+
+
 class StagedQP(NamedTuple):
     """One window of T stages, each with the variables z[k] = (x[k], w[k], v[k]).
 
@@ -39,9 +67,9 @@ class StagedQP(NamedTuple):
     softness: Array  # (nc,)
 
     @property
-    def sizes(self) -> tuple[int, int, int, int, int]:
-        """T, nx, nw, ny, nc."""
-        return len(self.y), len(self.mean), self.G.shape[2], self.y.shape[1], len(self.softness)
+    def sizes(self) -> Sizes:
+        T, ny = self.y.shape
+        return Sizes(T, len(self.mean), self.G.shape[2], ny, len(self.softness))
 
     def split(self, z: Array) -> list[Array]:
         """The x, w and v parts of the last axis."""
@@ -50,12 +78,18 @@ class StagedQP(NamedTuple):
 
     def with_rows(self, E: Array, lower: Array, upper: Array, softness: Array) -> "StagedQP":
         """With further inequalities."""
-        joined = []
-        for old, new in (self.E, E), (self.lower, lower), (self.upper, upper):
-            T = max(len(old), len(new))
-            parts = [part if len(part) == T else part.repeat(T, axis=0) for part in (old, new)]
-            joined.append(np.ascontiguousarray(np.concatenate(parts, axis=1)))
-        return StagedQP(*self[:9], joined[0], joined[1], joined[2], np.append(self.softness, softness))
+        return self._replace(
+            E=_joined(self.E, E),
+            lower=_joined(self.lower, lower),
+            upper=_joined(self.upper, upper),
+            softness=np.append(self.softness, softness),
+        )
+
+    def noise_spreads(self) -> tuple[Array, Array]:
+        """The largest standard deviation over the stages, of each w (nw,) and each v (ny,)."""
+        w = np.linalg.norm(self.Q_root, axis=1).max(axis=0)
+        v = np.linalg.norm(self.R_root, axis=1).max(axis=0)
+        return w, v
 
     def bounds(self) -> tuple[Array, Array]:
         """`lower` and `upper` for each stage, infinite where the row does not apply."""
@@ -86,15 +120,42 @@ class Solver(Protocol):
         ...
 
 
+def _joined(old: Array, new: Array) -> Array:
+    """Each stage's old rows, then its new ones."""
+    T = max(len(old), len(new))
+    parts = [part if len(part) == T else part.repeat(T, axis=0) for part in (old, new)]
+    return np.ascontiguousarray(np.concatenate(parts, axis=1))
+
+
 def apply(matrices: Array, vectors: Array) -> Array:
     """matrices[k] @ vectors[k] for every stage."""
-    return np.einsum("...ij,...j->...i", matrices, vectors)  # type: ignore[no-any-return]
+    products: Array = np.einsum("...ij,...j->...i", matrices, vectors)
+    return products
 
 
 @inlined
 def at(per_stage: Array, k: int) -> Array:
     """Stage k of an array that may hold one entry for all stages."""
-    return per_stage[min(k, len(per_stage) - 1)]  # type: ignore[no-any-return]
+    stage: Array = per_stage[min(k, len(per_stage) - 1)]
+    return stage
+
+
+@lean_helper
+def dot(x: Array, y: Array) -> float:
+    """Σ x[i] y[i], over the length of x."""
+    total = 0.0
+    for i in range(len(x)):
+        total += x[i] * y[i]
+    return total
+
+
+@lean_helper
+def absolute_dot(x: Array, y: Array) -> float:
+    """Σ |x[i] y[i]|, over the length of x."""
+    total = 0.0
+    for i in range(len(x)):
+        total += abs(x[i] * y[i])
+    return total
 
 
 @lean_kernel
@@ -103,36 +164,53 @@ def fill_bounds(qp: StagedQP, lower: Array, upper: Array) -> None:
     T, ny = qp.y.shape
     nx, nw = qp.G.shape[1:]
     for k in range(T):
-        E, stage_lower, stage_upper = at(qp.E, k), at(qp.lower, k), at(qp.upper, k)
+        E = at(qp.E, k)
+        stage_lower = at(qp.lower, k)
+        stage_upper = at(qp.upper, k)
         for row in range(len(E)):
-            lower[k, row], upper[k, row] = stage_lower[row], stage_upper[row]
-        for j in range(0 if k == T - 1 else nw, nw + ny):
-            if j < nw or np.isnan(qp.y[k, j - nw]):
-                for row in range(len(E)):
-                    if E[row, nx + j] != 0.0:
-                        lower[k, row], upper[k, row] = -np.inf, np.inf
+            lower[k, row] = stage_lower[row]
+            upper[k, row] = stage_upper[row]
+        if k == T - 1:
+            for j in range(nw):
+                _lift_bounds(E, nx + j, lower[k], upper[k])
+        for j in range(ny):
+            if np.isnan(qp.y[k, j]):
+                _lift_bounds(E, nx + nw + j, lower[k], upper[k])
+
+
+@lean_helper
+def _lift_bounds(E: Array, variable: int, lower: Array, upper: Array) -> None:
+    """Of the rows that involve this variable."""
+    for row in range(len(E)):
+        if E[row, variable] != 0.0:
+            lower[row] = -np.inf
+            upper[row] = np.inf
 
 
 @lean_kernel
 def snap_to_bounds(qp: StagedQP, lower: Array, upper: Array, z: Array) -> None:
     """Remove the rounding by which z misses a hard simple bound, so that √x is safe under x ≥ 0."""
-    for k in range(len(z)):
-        E = at(qp.E, k)
+    for first in range(min(len(qp.E), len(z))):
+        E = qp.E[first]
+        stop = len(z) if len(qp.E) == 1 else first + 1  # of the stages that this E serves
         for row in range(len(E)):
-            if qp.softness[row] == 0.0 and (k == 0 or len(qp.E) > 1):
-                j = _only_variable(E[row])
-                if j >= 0:
-                    for i in range(k, k + 1 if len(qp.E) > 1 else len(z)):
-                        z[i, j] = min(max(z[i, j], lower[i, row]), upper[i, row])
+            if qp.softness[row] != 0.0:
+                continue
+            is_simple, j = _as_unit_vector(E[row])
+            if is_simple:
+                for k in range(first, stop):
+                    z[k, j] = min(max(z[k, j], lower[k, row]), upper[k, row])
 
 
 @lean_helper
-def _only_variable(h: Array) -> int:
-    """j if h is the j-th unit vector, else -1."""
-    found = -1
-    for j in range(len(h)):
-        if h[j] != 0.0:
-            if found >= 0 or h[j] != 1.0:
-                return -1
-            found = j
-    return found
+def _as_unit_vector(row: Array) -> tuple[bool, int]:
+    """Whether the row is a unit vector, and if so where its 1 is."""
+    found = False
+    place = 0
+    for j in range(len(row)):
+        if row[j] != 0.0:
+            if found or row[j] != 1.0:
+                return False, place
+            found = True
+            place = j
+    return found, place

@@ -4,38 +4,39 @@ import numpy as np
 
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.qp.problem import Solution, StagedQP, apply
-from arrival_mhe.qp.riccati.held import HeldRows
 
 
 class Scaling:
-    """The same problem in `qp`, with z measured in standard deviations from the unconstrained optimum.
+    """The same problem in `qp`, with z measured in standard deviations from a trajectory `origin`.
 
     Only x is centred: w and v already have their cost centred on zero. Arrays that serve
     all stages still do, except the offsets and the bounds.
     """
 
-    def __init__(self, qp: StagedQP) -> None:
-        held = HeldRows(qp)
-        self.centre = held.solve().z
+    def __init__(self, qp: StagedQP, origin: Array, scale: Array, row_scale: Array) -> None:
+        """`scale` (n,) and `row_scale` (nc,) are the units of the variables and of the rows of E."""
+        self.centre = origin.copy()
         self.centre[:, len(qp.mean) :] = 0.0
-        self.scale, self.row_scale = held.scales()
-        x, (sx, sw, sv) = qp.split(self.centre)[0], qp.split(self.scale)
-        sy = sv + apply(np.abs(qp.C), sx).max(axis=0)
-        self.scale[-len(sy) :] = sy  # v shares the unit of its measurement equation
-        self._dual_scale = np.concatenate([sx, sy])
+        x, _, _ = qp.split(self.centre)
+        x_unit, w_unit, v_unit = qp.split(scale)
+        y_unit = v_unit + apply(np.abs(qp.C), x_unit).max(axis=0)
+        self.scale = np.concatenate([x_unit, w_unit, y_unit])  # v shares the unit of its measurement equation
+        self.row_scale = row_scale
+        self._dual_scale = np.concatenate([x_unit, y_unit])
         lower, upper = qp.bounds()
         offset = apply(qp.E, self.centre)
-        b = apply(qp.A, x) + qp.b - np.vstack([x[1:], x[-1:]])
+        following = np.vstack([x[1:], x[-1:]])  # the last stage has no equation, so any value serves
+        b = apply(qp.A, x) + qp.b - following
         self.qp = StagedQP(
-            mean=(qp.mean - x[0]) / sx,
-            root=qp.root / sx,
-            A=qp.A * sx / sx[:, None],
-            G=qp.G * sw / sx[:, None],
-            Q_root=qp.Q_root / sw,
-            b=b / sx,
-            C=qp.C * sx / sy[:, None],
-            R_root=qp.R_root / sy,
-            y=(qp.y - apply(qp.C, x)) / sy,
+            mean=(qp.mean - x[0]) / x_unit,
+            root=qp.root / x_unit,
+            A=qp.A * x_unit / x_unit[:, None],
+            G=qp.G * w_unit / x_unit[:, None],
+            Q_root=qp.Q_root / w_unit,
+            b=b / x_unit,
+            C=qp.C * x_unit / y_unit[:, None],
+            R_root=qp.R_root / y_unit,
+            y=(qp.y - apply(qp.C, x)) / y_unit,
             E=qp.E * self.scale / self.row_scale[:, None],
             lower=(lower - offset) / self.row_scale,
             upper=(upper - offset) / self.row_scale,

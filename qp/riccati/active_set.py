@@ -5,25 +5,74 @@ whose multiplier has the wrong sign. Only the stages from the first change on ar
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import lean_helper, lean_kernel
-from arrival_mhe.qp.admissible import absolute_dot, obeys
-from arrival_mhe.qp.problem import StagedQP, at, fill_bounds, snap_to_bounds
+from arrival_mhe.qp.admissible import obeys
+from arrival_mhe.qp.problem import Solution, StagedQP, absolute_dot, at, dot, fill_bounds, snap_to_bounds
+from arrival_mhe.qp.riccati.backward import backward
+from arrival_mhe.qp.riccati.forward import forward
 from arrival_mhe.qp.riccati.lanes import clear
-from arrival_mhe.qp.riccati.sweep import backward, forward
-from arrival_mhe.qp.riccati.workspace import Workspace, carve
+from arrival_mhe.qp.riccati.workspace import (
+    FREE,
+    IGNORED,
+    LOWER,
+    UPPER,
+    Workspace,
+    buffer_size,
+    carve,
+    new_buffer,
+)
 
 # Rounds without progress before rows are changed one at a time, which breaks most cycles.
 _PATIENCE = 3
 
+# A row counts as violated beyond a tolerance, which is made of these shares.
+_OF_SPREAD = 1e-10  # of its variables' spreads: far below what an estimate can resolve
+_OF_VALUE = 1e-14  # of their values: rounding
+_WIDEST_SPREAD = 1.0  # a vague prior must not widen the tolerance
+# A held row has been through the whole sweep, and may miss its target by more.
+_HELD_TOLERANCES = 10.0
+_HELD_OF_TERMS = 1e-11
+
+NO_GUESS = np.zeros((0, 0))
+
+
+class ActiveSet:
+    """Pivots in memory that it keeps from one window to the next."""
+
+    def __init__(self) -> None:
+        self._buffer = np.empty(0)
+        self._fitted_to: tuple[object, ...] = ()
+
+    def solve(self, qp: StagedQP, guess: Array, shift: int, limit: int) -> Solution | None:
+        """Start from the signs of the multipliers `guess[shift:]`. None if `limit` rounds find no optimum."""
+        shapes = (qp.y.shape, qp.G.shape, qp.E.shape)
+        if shapes != self._fitted_to:
+            self._fit(qp)
+            self._fitted_to = shapes
+        z = np.empty(self._z_shape)
+        duals = np.empty(self._duals_shape)
+        multipliers = np.empty(self._multipliers_shape)
+        fields = qp[:]  # as a plain tuple, whose type numba recognises a microsecond sooner
+        is_solved, sweeps = _pivot(fields, guess, shift, limit, self._buffer, z, duals, multipliers)
+        return Solution(z, duals, multipliers, "optimal", sweeps) if is_solved else None
+
+    def _fit(self, qp: StagedQP) -> None:
+        shapes = qp.sizes.solution_shapes
+        self._z_shape = shapes.z
+        self._duals_shape = shapes.duals
+        self._multipliers_shape = shapes.multipliers
+        needed = buffer_size(qp)
+        if needed > len(self._buffer):
+            self._buffer = new_buffer(max(needed, 2 * len(self._buffer)))
+
 
 @lean_kernel
-def pivot(
-    fields: Any,
+def _pivot(
+    fields: tuple[Array, ...],
     guess: Array,
     shift: int,
     limit: int,
@@ -31,11 +80,8 @@ def pivot(
     z: Array,
     duals: Array,
     multipliers: Array,
-) -> int:
-    """Start from the signs of `guess[shift:]`. Return the number of sweeps, or 0 if `limit` did not do.
-
-    `fields` is the QP as a plain tuple, whose type numba recognises much sooner than a named one's.
-    """
+) -> tuple[bool, int]:
+    """Fill the last three arrays. Return whether they are the optimum, and the number of sweeps."""
     qp = StagedQP(*fields)
     work = carve(qp, buffer)
     T, nc = multipliers.shape
@@ -43,90 +89,98 @@ def pivot(
     _set_tolerances(qp, work)
     for k in range(T):
         for row in range(nc):
-            _set_side(qp, work, k, row, np.sign(guess[k + shift, row]) if k + shift < len(guess) else 0.0)
-    first, fewest, patience = 0 * T, T * nc + 1, _PATIENCE  # for a literal 0, numba compiles `forward` twice
+            side = np.sign(guess[k + shift, row]) if k + shift < len(guess) else FREE
+            _set_side(qp, work, k, row, side)
+    first_changed = 0 * T  # for a literal 0, numba would compile `forward` twice
+    fewest_wrong = T * nc + 1
+    patience = _PATIENCE
     for sweeps in range(1, limit + 1):
-        forward(qp, work, first)
+        forward(qp, work, first_changed)
         backward(qp, work, z, duals, multipliers)
-        changes, first = _exchange(qp, work, z, multipliers, patience <= 0)
-        if changes == 0:
+        wrong, first_changed = _exchange(qp, work, z, multipliers, patience <= 0)
+        if wrong == 0:
             if not _is_sound(qp, work, z, multipliers):
-                return 0
+                return False, sweeps
             snap_to_bounds(qp, work.lower, work.upper, z)
             # After snapping, which would turn a broken bound into a broken equation.
-            return sweeps if obeys(qp, work.lower, work.upper, z, work.check, 1.0) else 0
-        patience = _PATIENCE if changes < fewest else patience - 1
-        fewest = min(fewest, changes)
-    return 0
+            return obeys(qp, work.lower, work.upper, z, work.check, 1.0), sweeps
+        patience = _PATIENCE if wrong < fewest_wrong else patience - 1
+        fewest_wrong = min(fewest_wrong, wrong)
+    return False, limit
 
 
 @lean_helper
 def _set_tolerances(qp: StagedQP, work: Workspace) -> None:
-    """Tolerances follow the variables' units, but a vague prior must not widen them."""
-    nx, nw = qp.G.shape[1:]
-    spread = work.scratch[: qp.E.shape[2]]
+    """Each variable gets a tolerance in its own unit, and a row gets what those add up to."""
+    nx = len(qp.mean)
+    of_variable = work.scratch[: qp.E.shape[2]]
     clear(work.scratch)
+    _add_noise_spreads(qp, of_variable)
+    for i in range(len(of_variable)):
+        spread = of_variable[i]
+        value = of_variable[i]
+        if i < nx:
+            value += abs(qp.mean[i])
+            for j in range(nx):
+                spread += abs(qp.root[j, i])
+        of_variable[i] = _OF_SPREAD * min(spread, _WIDEST_SPREAD) + _OF_VALUE * value
+    for row in range(len(work.tolerance)):
+        work.tolerance[row] = absolute_dot(qp.E[0, row], of_variable)
+
+
+@lean_helper
+def _add_noise_spreads(qp: StagedQP, spread: Array) -> None:
+    """Roughly how far the first stage's noises move each of x, w and v."""
+    nx, nw = qp.G.shape[1:]
+    ny = qp.y.shape[1]
     for j in range(nw):
         for i in range(nx):
             spread[i] += abs(dot(qp.G[0, i], qp.Q_root[0, j]))
         for i in range(nw):
             spread[nx + i] += abs(qp.Q_root[0, j, i])
-    for j in range(qp.y.shape[1]):
-        for i in range(qp.y.shape[1]):
+    for j in range(ny):
+        for i in range(ny):
             spread[nx + nw + i] += abs(qp.R_root[0, j, i])
-    for i in range(len(spread)):
-        size = total = spread[i]
-        if i < nx:
-            size += abs(qp.mean[i])
-            for j in range(nx):
-                total += abs(qp.root[j, i])
-        spread[i] = 1e-10 * min(total, 1.0) + 1e-14 * size
-    for row in range(len(work.tolerance)):
-        work.tolerance[row] = absolute_dot(qp.E[0, row], spread)
-
-
-@lean_helper
-def dot(x: Array, y: Array) -> float:
-    total = 0.0
-    for i in range(len(x)):
-        total += x[i] * y[i]
-    return total
 
 
 @lean_helper
 def _set_side(qp: StagedQP, work: Workspace, k: int, row: int, side: float) -> None:
-    bound = work.upper[k, row] if side > 0.0 else work.lower[k, row]
-    active = side != 0.0 and math.isfinite(bound)
-    work.side[k, row] = side if active else 0.0
+    """Hold the row on this side, if it has a bound there."""
+    bound = work.upper[k, row] if side == UPPER else work.lower[k, row]
+    is_held = side != FREE and math.isfinite(bound)
+    work.side[k, row] = side if is_held else FREE
     work.target[k, row] = bound
-    work.variance[k, row] = qp.softness[row] if active else np.inf
+    work.variance[k, row] = qp.softness[row] if is_held else IGNORED
 
 
 @lean_helper
 def _exchange(qp: StagedQP, work: Workspace, z: Array, multipliers: Array, only_one: bool) -> tuple[int, int]:
     """Change the rows that are on the wrong side. Return how many were wrong, and the first stage changed."""
-    changes, first = 0, 0
+    wrong = 0
+    first_changed = 0
     for k in range(len(z) - 1, -1, -1):
         E = at(qp.E, k)
         for row in range(len(E)):
-            side = wanted = work.side[k, row]
-            lower, upper = work.lower[k, row], work.upper[k, row]
+            side = work.side[k, row]
+            lower = work.lower[k, row]
+            upper = work.upper[k, row]
+            wanted = side
             # A held row that the others imply has no force, and may lie anywhere: beyond its other bound too.
-            if side == 0.0 or multipliers[k, row] == 0.0:
+            if side == FREE or multipliers[k, row] == 0.0:
                 value = dot(E[row], z[k])
-                margin = work.tolerance[row] + 1e-14 * abs(value)
+                margin = work.tolerance[row] + _OF_VALUE * abs(value)
                 if value > upper + margin:
-                    wanted = 1.0
+                    wanted = UPPER
                 elif value < lower - margin:
-                    wanted = -1.0
-            elif side * multipliers[k, row] < 0.0:
-                wanted = -side if lower == upper else 0.0
+                    wanted = LOWER
+            elif side * multipliers[k, row] < 0.0:  # the bound pulls, where it can only push
+                wanted = -side if lower == upper else FREE
             if wanted != side:
-                changes += 1
-                if changes == 1 or not only_one:
+                wrong += 1
+                if wrong == 1 or not only_one:
                     _set_side(qp, work, k, row, wanted)
-                    first = k
-    return changes, first
+                    first_changed = k
+    return wrong, first_changed
 
 
 @lean_helper
@@ -137,9 +191,13 @@ def _is_sound(qp: StagedQP, work: Workspace, z: Array, multipliers: Array) -> bo
             return False
         E = at(qp.E, k)
         for row in range(len(E)):
-            if work.side[k, row] != 0.0:
-                miss = dot(E[row], z[k]) - qp.softness[row] * multipliers[k, row] - work.target[k, row]
-                allowed = 10.0 * work.tolerance[row] + 1e-11 * absolute_dot(E[row], z[k])
-                if not (abs(miss) if multipliers[k, row] else work.side[k, row] * miss) <= allowed:
-                    return False
+            side = work.side[k, row]
+            if side == FREE:
+                continue
+            force = multipliers[k, row]
+            miss = dot(E[row], z[k]) - qp.softness[row] * force - work.target[k, row]
+            error = abs(miss) if force else side * miss  # a row without force may lie inside its bound
+            allowed = _HELD_TOLERANCES * work.tolerance[row] + _HELD_OF_TERMS * absolute_dot(E[row], z[k])
+            if not error <= allowed:
+                return False
     return True

@@ -5,9 +5,13 @@ import numpy as np
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.qp.admissible import is_admissible
 from arrival_mhe.qp.problem import Solution, StagedQP, apply
-from arrival_mhe.qp.riccati.spreads import fill_spreads
-from arrival_mhe.qp.riccati.sweep import backward, forward
-from arrival_mhe.qp.riccati.workspace import allocate
+from arrival_mhe.qp.riccati.backward import backward
+from arrival_mhe.qp.riccati.forward import forward
+from arrival_mhe.qp.riccati.spreads import posterior_spreads
+from arrival_mhe.qp.riccati.workspace import IGNORED, allocate
+from arrival_mhe.qp.scaling import Scaling
+
+_NO_SPREAD = 1e-100  # a variable with less is known exactly, and borrows the others' unit
 
 
 class HeldRows:
@@ -16,40 +20,48 @@ class HeldRows:
     def __init__(self, qp: StagedQP) -> None:
         self._qp = qp
         self._work = allocate(qp)
+        self._shapes = qp.sizes.solution_shapes
 
-    def solve(self, target: Array | float = 0.0, variance: Array | float = np.inf) -> Solution:
+    def solve(self, target: Array | float = 0.0, variance: Array | float = IGNORED) -> Solution:
         """The optimum with each row observed at `target`. By default, the unconstrained optimum."""
-        T, nx, nw, ny, nc = self._qp.sizes
-        self._work.target[:], self._work.variance[:] = target, variance
-        z, duals, multipliers = np.empty((T, nx + nw + ny)), np.empty((T, nx + ny)), np.empty((T, nc))
+        self._work.target[:] = target
+        self._work.variance[:] = variance
+        z = np.empty(self._shapes.z)
+        duals = np.empty(self._shapes.duals)
+        multipliers = np.empty(self._shapes.multipliers)
         forward(self._qp, self._work, 0)
         backward(self._qp, self._work, z, duals, multipliers)
         return Solution(z, duals, multipliers, "optimal", 1)
 
     def spreads(self) -> tuple[Array, Array]:
         """The standard deviations of z (T, n) and of E z (T, nc) after the last `solve`."""
-        T, nx, nw, ny, nc = self._qp.sizes
-        n, padded = nx + nw + ny, len(self._work.xi)
-        variables, rows = np.zeros((T, n)), np.zeros((T, nc))
-        fill_spreads(self._qp, self._work, np.zeros((n + nx, padded)), np.zeros((3, padded)), variables, rows)
-        return variables, rows
+        return posterior_spreads(self._qp, self._work)
 
     def belief(self, k: int) -> tuple[Array, Array]:
         """The mean and root of x[k] given the stages before it, after the last `solve`."""
         nx = len(self._qp.mean)
-        return self._work.beliefs[k, nx, :nx].copy(), self._work.beliefs[k, :nx, :nx].copy()
+        return self._work.means[k, :nx].copy(), self._work.roots[k, :, :nx].copy()
 
     def scales(self) -> tuple[Array, Array]:
         """A positive unit for each variable (n,) and each row (nc,), after the last `solve`."""
         qp = self._qp
-        x, _, _ = qp.split(self.spreads()[0][-1])
-        w, v = (np.linalg.norm(root, axis=1).max(axis=0) for root in (qp.Q_root, qp.R_root))
+        spreads, _ = self.spreads()
+        x, _, _ = qp.split(spreads[-1])
+        w, v = qp.noise_spreads()
         # A precise sensor pins the last state, but earlier ones still move with the noise.
         variables = np.concatenate([x + apply(np.abs(qp.G), w).max(axis=0), w, v])
-        known = variables > 1e-100
+        known = variables > _NO_SPREAD
         variables = np.where(known, variables, np.median(variables[known]))
         rows = np.linalg.norm(qp.E * variables, axis=2).max(axis=0)
         return variables, np.where(rows > 0.0, rows, 1.0)
+
+
+def scaling_of(qp: StagedQP) -> Scaling:
+    """The window in standard deviations from its unconstrained optimum."""
+    held = HeldRows(qp)
+    free = held.solve()
+    scale, row_scale = held.scales()
+    return Scaling(qp, free.z, scale, row_scale)
 
 
 def tail_of(qp: StagedQP, solution: Solution, length: int) -> StagedQP | None:
@@ -57,12 +69,32 @@ def tail_of(qp: StagedQP, solution: Solution, length: int) -> StagedQP | None:
 
     None if holding that set breaks the equations, as rows that repeat each other may.
     """
-    held, (lower, upper), forces = HeldRows(qp), qp.bounds(), solution.multipliers
+    lower, upper = qp.bounds()
+    forces = solution.multipliers
     active = (forces != 0.0) | (lower == upper)
-    swept = held.solve(
-        np.where(active, np.where(forces > 0.0, upper, lower), 0.0), np.where(active, qp.softness, np.inf)
-    )
-    if not is_admissible(qp._replace(softness=np.ones_like(qp.softness)), swept.z):
+    bound = np.where(forces > 0.0, upper, lower)
+    held = HeldRows(qp)
+    swept = held.solve(target=np.where(active, bound, 0.0), variance=np.where(active, qp.softness, IGNORED))
+    without_hard_rows = qp._replace(softness=np.ones_like(qp.softness))
+    if not is_admissible(without_hard_rows, swept.z):
         return None
-    stages = [part[-length:].copy() for part in qp[2:12]]
-    return StagedQP._make([*held.belief(len(qp.y) - length), *stages, qp.softness])
+
+    def tail(per_stage: Array) -> Array:
+        return per_stage[-length:].copy()
+
+    mean, root = held.belief(len(qp.y) - length)
+    return StagedQP(
+        mean=mean,
+        root=root,
+        A=tail(qp.A),
+        G=tail(qp.G),
+        Q_root=tail(qp.Q_root),
+        b=tail(qp.b),
+        C=tail(qp.C),
+        R_root=tail(qp.R_root),
+        y=tail(qp.y),
+        E=tail(qp.E),
+        lower=tail(qp.lower),
+        upper=tail(qp.upper),
+        softness=qp.softness,
+    )

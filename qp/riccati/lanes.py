@@ -140,6 +140,13 @@ def clear(row: Array) -> None:
 
 
 @lean_helper
+def copy(row: Array, out: Array) -> None:
+    """out = row"""
+    for start in range(0, len(row), LANES):
+        store(out, start, load(row, start))
+
+
+@lean_helper
 def scale(row: Array, factor: float, out: Array) -> None:
     """out = factor·row"""
     for start in range(0, len(row), LANES):

@@ -1,31 +1,46 @@
-"""The sweep's memory: named views into one buffer that is reused from sample to sample."""
+"""The sweep's memory: named views into one buffer that is reused from sample to sample.
 
-from typing import NamedTuple
+A stage has n = nx + nw + ny variables and m = ny + nc + nx outputs. A star marks padding to lanes.
+"""
+
+import math
+from typing import NamedTuple, cast
 
 import numpy as np
+from numba.extending import register_jitable
+from numpy.typing import NDArray
 
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.compiled import lean_helper
-from arrival_mhe.qp.admissible import scratch_size
+from arrival_mhe.base.compiled import Function
+from arrival_mhe.base.fingerprint import remember_source
 from arrival_mhe.qp.problem import StagedQP
 from arrival_mhe.qp.riccati.lanes import LANES
-from arrival_mhe.qp.riccati.reflections import NOTES
+from arrival_mhe.qp.riccati.reflections import NOTE
+
+# The bound on which a row is held. Each is the sign that the row's multiplier should have.
+LOWER = -1.0
+FREE = 0.0
+UPPER = 1.0
+
+IGNORED = np.inf  # the variance of a row that is not held: to observe it tells nothing
+
+_FLOATS_IN_NOTE = NOTE.itemsize // np.dtype(float).itemsize
 
 
 class Workspace(NamedTuple):
-    """A stage has n = nx + nw + ny variables and m = ny + nc + nx outputs. A star marks padding to lanes."""
-
-    # What to hold, (T, nc) each: filled by the caller of the sweep.
-    target: Array
-    variance: Array
-    side: Array  # +1 at an upper bound, -1 at a lower one
-    lower: Array
-    upper: Array
+    # What to hold, filled by the caller of the sweep.
+    target: Array  # (T, nc)
+    variance: Array  # (T, nc)
+    side: Array  # (T, nc) LOWER, FREE or UPPER
+    lower: Array  # (T, nc)
+    upper: Array  # (T, nc)
     tolerance: Array  # (nc,) violations that count as rounding
     # What the forward sweep leaves for the backward one.
-    beliefs: Array  # (T, nx + 2, nx*): the root of x, its mean, and each state's largest spread so far
-    reflections: Array  # (T, m, n*)
-    notes: Array  # (T, m, NOTES)
+    means: Array  # (T, nx*) of x[k], given the stages before it
+    roots: Array  # (T, nx, nx*) of its covariance
+    peaks: Array  # (T, nx*) each state's largest spread so far, which sets the size of its rounding
+    reflections: Array  # (T, m, n*) the vector v of each output's reflection
+    notes: NDArray[np.void]  # (T, m) each a `Note`
     gains: Array  # (T, ny + nc, m*)
     # The stage in hand.
     W: Array  # (n, m*) from the variables to the outputs
@@ -34,51 +49,130 @@ class Workspace(NamedTuple):
     mu: Array  # (m*,) their mean, and on the way back their duals
     xi: Array  # (n*,)
     scratch: Array  # (n*,)
-    live: Array  # (n*,) row numbers
-    check: Array  # scratch for the check of the result
+    live: NDArray[np.uint64]  # (n*,) row numbers, for `reflect`
+    check: Array  # scratch for `obeys`
+
+
+class _Shapes(NamedTuple):
+    """The blocks of the buffer. Arrays of one shape share a block."""
+
+    moments: tuple[int, int, int]  # means and peaks
+    roots: tuple[int, int, int]
+    reflections: tuple[int, int, int]
+    gains: tuple[int, int, int]
+    maps: tuple[int, int, int]  # W, M and noise
+    mu: tuple[int]
+    vectors: tuple[int, int]  # xi, scratch and live
+    notes: tuple[int, int]
+    rows: tuple[int, int, int]  # target, variance, side, lower and upper
+    tolerance: tuple[int]
+    check: tuple[int]
+
+
+def _shared(function: Function) -> Function:
+    """For a plain Python function that lean kernels may call too."""
+    remember_source(function.__module__)
+    return cast(Function, register_jitable(_nrt=False, forceinline=True)(function))
 
 
 def buffer_size(qp: StagedQP) -> int:
     """The number of floats that `carve` takes."""
-    T, nx, nw, ny, nc = qp.sizes
-    n, m = nx + nw + ny, ny + nc + nx
-    x_row, n_row, m_row = (size + -size % LANES for size in (nx, n, m))
-    stage = (nx + 2) * x_row + m * (n_row + NOTES) + (ny + nc) * m_row + 5 * nc
-    return T * stage + (3 * n - nx + 1) * m_row + 3 * n_row + nc + scratch_size(qp)
+    return sum(map(math.prod, _shapes(qp)))
 
 
 def new_buffer(size: int) -> Array:
     """Aligned, so that no group of lanes straddles two cache lines."""
     memory = np.empty(size + LANES)
-    return memory[-memory.ctypes.data // memory.itemsize % LANES :][:size]
+    start = -memory.ctypes.data // memory.itemsize % LANES
+    return memory[start : start + size]
 
 
 def allocate(qp: StagedQP) -> Workspace:
     """A workspace of its own, for callers in Python."""
-    return carve.py_func(qp, new_buffer(buffer_size(qp)))  # type: ignore[attr-defined,no-any-return]
+    return carve(qp, new_buffer(buffer_size(qp)))
 
 
-@lean_helper
+@_shared
 def carve(qp: StagedQP, buffer: Array) -> Workspace:
+    """Cut the buffer into views. The padded blocks come first, so that they stay aligned."""
+    shapes = _shapes(qp)
+    moments, rest = _take(buffer, shapes.moments)
+    roots, rest = _take(rest, shapes.roots)
+    reflections, rest = _take(rest, shapes.reflections)
+    gains, rest = _take(rest, shapes.gains)
+    maps, rest = _take(rest, shapes.maps)
+    mu, rest = _take_vector(rest, shapes.mu)
+    vectors, rest = _take(rest, shapes.vectors)
+    notes, rest = _take(rest, shapes.notes)
+    rows, rest = _take(rest, shapes.rows)
+    tolerance, rest = _take_vector(rest, shapes.tolerance)
+    check, rest = _take_vector(rest, shapes.check)
+    return Workspace(
+        target=rows[0],
+        variance=rows[1],
+        side=rows[2],
+        lower=rows[3],
+        upper=rows[4],
+        tolerance=tolerance,
+        means=moments[0],
+        peaks=moments[1],
+        roots=roots,
+        reflections=reflections,
+        notes=notes.view(NOTE),
+        gains=gains,
+        W=maps[0],
+        M=maps[1],
+        noise=maps[2][len(qp.mean) :],
+        mu=mu,
+        xi=vectors[0],
+        scratch=vectors[1],
+        live=vectors[2].view(np.uint64),
+        check=check,
+    )
+
+
+@_shared
+def _shapes(qp: StagedQP) -> _Shapes:
     T, ny = qp.y.shape
     nx, nw = qp.G.shape[1:]
     nc = len(qp.softness)
-    n, m = nx + nw + ny, ny + nc + nx
-    x_row, n_row, m_row = nx + -nx % LANES, n + -n % LANES, m + -m % LANES
-    size = T * (nx + 2) * x_row
-    beliefs, rest = buffer[:size].reshape((T, nx + 2, x_row)), buffer[size:]
-    size = T * m * n_row
-    reflections, rest = rest[:size].reshape((T, m, n_row)), rest[size:]
-    size = T * (ny + nc) * m_row
-    gains, rest = rest[:size].reshape((T, ny + nc, m_row)), rest[size:]
-    size = (3 * n - nx + 1) * m_row
-    outputs, rest = rest[:size].reshape((3 * n - nx + 1, m_row)), rest[size:]
-    vectors, rest = rest[: 3 * n_row].reshape((3, n_row)), rest[3 * n_row :]
-    notes, rest = rest[: T * m * NOTES].reshape((T, m, NOTES)), rest[T * m * NOTES :]
-    rows, rest = rest[: 5 * T * nc].reshape((5, T, nc)), rest[5 * T * nc :]
-    return Workspace(
-        rows[0], rows[1], rows[2], rows[3], rows[4], rest[:nc],
-        beliefs, reflections, notes, gains,
-        outputs[:n], outputs[2 * n + 1 :], outputs[n : 2 * n], outputs[2 * n],
-        vectors[0], vectors[1], vectors[2].view(np.uint64), rest[nc:],
-    )  # fmt: skip
+    n = nx + nw + ny
+    m = ny + nc + nx
+    nx_padded = _padded(nx)
+    n_padded = _padded(n)
+    m_padded = _padded(m)
+    return _Shapes(
+        moments=(2, T, nx_padded),
+        roots=(T, nx, nx_padded),
+        reflections=(T, m, n_padded),
+        gains=(T, ny + nc, m_padded),
+        maps=(3, n, m_padded),
+        mu=(m_padded,),
+        vectors=(3, n_padded),
+        notes=(T, m * _FLOATS_IN_NOTE),
+        rows=(5, T, nc),
+        tolerance=(nc,),
+        check=(n * (n + 2),),
+    )
+
+
+@_shared
+def _padded(length: int) -> int:
+    """Rounded up to whole groups of lanes."""
+    return length + -length % LANES
+
+
+@_shared
+def _take(buffer: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """An array of this shape from the front of the buffer, and the rest."""
+    size = 1
+    for length in shape:
+        size *= length
+    return buffer[:size].reshape(shape), buffer[size:]
+
+
+@_shared
+def _take_vector(buffer: Array, shape: tuple[int]) -> tuple[Array, Array]:
+    """As `_take`, but with no `reshape`, whose cost shows on a small window."""
+    (length,) = shape
+    return buffer[:length], buffer[length:]

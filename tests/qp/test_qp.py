@@ -1,3 +1,5 @@
+from itertools import combinations
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -9,6 +11,8 @@ from arrival_mhe.benchmarks.random_windows import rescaled
 from arrival_mhe.qp import SOLVERS, InfeasibleError, make_solver, residuals
 from arrival_mhe.qp.feasibility import softened
 from arrival_mhe.qp.riccati.held import HeldRows
+from arrival_mhe.qp.riccati.workspace import allocate
+from arrival_mhe.qp.sparse import SparseForm
 
 each_solver = pytest.mark.parametrize("name", SOLVERS)
 seeds = st.integers(0, 150)
@@ -51,7 +55,8 @@ def test_units_do_not_matter(name, seed):
 
 @each_solver
 def test_a_reused_solver_is_not_misled_by_its_guess(name):
-    solver, solution = make_solver(name), None
+    solver = make_solver(name)
+    solution = None
     for shift in range(4):
         qp = random_qp(3, nx=4, T=8)
         qp = qp._replace(mean=qp.mean + shift, root=qp.root * (1 + shift))
@@ -65,7 +70,8 @@ def test_an_infeasible_problem_is_named_and_its_softened_form_solved(name, seed)
     qp = random_qp(seed, nx=3, T=5)
     lower, upper = qp.lower.copy(), qp.upper.copy()
     lower[0, 0], upper[0, 0] = qp.mean[0] + 1.0, np.inf
-    solver, impossible = make_solver(name), qp._replace(root=0 * qp.root, lower=lower, upper=upper)
+    solver = make_solver(name)
+    impossible = qp._replace(root=0 * qp.root, lower=lower, upper=upper)
     with pytest.raises(InfeasibleError):
         solver.solve(impossible)
     assert residuals(softened(impossible), solver.solve(softened(impossible))).worst < 1e-4
@@ -91,3 +97,20 @@ def test_spreads_equal_the_dense_posterior(seed, degenerate):
         target[k, row] = 1.0
         expected[k, row] = qp.E[0, row] @ (held.solve(target, 1.0).z - base)[k]
     assert_allclose(held.spreads()[1] ** 2, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_no_two_arrays_of_a_workspace_overlap(seed):
+    work = allocate(random_qp(seed))
+    assert not any(np.shares_memory(one, other) for one, other in combinations(work, 2))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_packed_optimum_obeys_the_sparse_form(seed):
+    qp = random_qp(seed)
+    solution = make_solver("riccati").solve(qp)
+    form = SparseForm(qp)
+    u, row_duals = form.pack(solution.z, solution.duals, solution.multipliers)
+    assert_allclose(np.clip(form.M @ u, form.lower, form.upper), form.M @ u, atol=1e-7)
+    assert_allclose(form.weights * u + form.M.T @ row_duals, 0.0, atol=1e-7)
+    assert form.M.has_sorted_indices
