@@ -3,14 +3,17 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from arrival_mhe.arrival.prior import Prior
-from arrival_mhe.arrival.window import Window
+from arrival_mhe.arrival.window import Inequalities, InequalityArrays, Window, applies
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel
-from arrival_mhe.filters.gaussian import concentrate, dot, move
-from arrival_mhe.filters.kalman import advance, joint, measure
+from arrival_mhe.filters.gaussian import Gaussian, concentrate, dot, move
+from arrival_mhe.filters.stages import StageArrays, Stages, measured, predicted, stage_at
+
+# Shares of a row's `_term_size`, or of a variable's earlier spread.
+_TOUCHING = 1e-9  # a slack below this is none
+_DEPENDENT = 1e-11  # a row with less spread left follows from the rows before it
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -22,20 +25,41 @@ class ActiveSet:
     """
 
     def update(self, prior: Prior, window: Window) -> Prior:
-        return Prior.from_root(*_eliminate(prior.mean, prior.root, *window[:12]))
+        belief = Gaussian(prior.mean, prior.root)
+        mean, root = _eliminate(
+            belief, window.stage_arrays, window.inequality_arrays, window.z[0], window.multipliers[0]
+        )
+        return Prior.from_root(mean, root)
 
 
 @kernel
-def applies(h: Array, y: Array) -> bool:
-    """Whether a row of E involves no channel that was not measured."""
-    missing = False
-    for channel in range(len(y)):
-        missing |= np.isnan(y[channel]) and h[len(h) - len(y) + channel] != 0.0
-    return not missing
+def _eliminate(
+    belief: Gaussian, arrays: StageArrays, bounds: InequalityArrays, solved: Array, multipliers: Array
+) -> tuple[Array, Array]:
+    """Observe each active row, exactly, at its value in the departing stage's solution."""
+    stages, inequalities = Stages(*arrays), Inequalities(*bounds)
+    departing = stage_at(stages, 0)
+    z, U = measured(belief.mean, belief.root, departing)
+    before = U.copy()
+    nx, nw = departing.G.shape
+    for r, h in enumerate(inequalities.E[0]):
+        is_undecided = len(stages.y) == 1 and h[nx : nx + nw].any()  # one stage has not solved for w
+        if is_undecided or not applies(h, departing.y):
+            continue
+        value = dot(h, solved)
+        size = _term_size(h, before)
+        slack = min(value - inequalities.lower[0, r], inequalities.upper[0, r] - value)
+        # An interior-point solver leaves some slack, so a row also counts if its force outweighs that.
+        if slack <= _TOUCHING * min(size, 1.0) or abs(multipliers[r]) * size * size > slack:
+            row, sigma = concentrate(U, h)
+            if abs(sigma) > _DEPENDENT * size:
+                move(z, U, row, (value - dot(h, z)) / sigma, 0.0)
+    _clear_rounding(U, before)
+    return predicted(z, U, departing)
 
 
 @kernel
-def term_size(h: Array, U: Array) -> float:
+def _term_size(h: Array, U: Array) -> float:
     """Σ |h[i]| σ[i]: what the spread of hᵀz would be if nothing cancelled."""
     size = 0.0
     for i in range(len(h)):
@@ -48,31 +72,12 @@ def term_size(h: Array, U: Array) -> float:
 
 
 @kernel
-def _eliminate(
-    mean: Array, root: Array, A: Array, G: Array, Q_root: Array, b: Array, C: Array, R_root: Array, y: Array,
-    E: Array, lower: Array, upper: Array, solved: Array, multipliers: Array,
-) -> tuple[Array, Array]:  # fmt: skip
-    z, U = joint(mean, root, Q_root[0], R_root[0])
-    measure(z, U, C[0], y[0])
-    before, nx, nw = U.copy(), len(mean), G.shape[2]
-    for r in range(E.shape[1]):
-        h, undecided = E[0, r], False
-        for j in range(nw if len(y) == 1 else 0):
-            undecided |= h[nx + j] != 0.0  # a window of one stage has not solved for w
-        if undecided or not applies(h, y[0]):
-            continue
-        value, size = dot(h, solved[0]), term_size(h, before)
-        slack = min(value - lower[0, r], upper[0, r] - value)
-        if slack <= 1e-9 * min(size, 1.0) or abs(multipliers[0, r]) * size * size > slack:
-            row, sigma = concentrate(U, h)
-            if abs(sigma) > 1e-11 * size:  # else it follows from the rows before it
-                move(z, U, row, (value - dot(h, z)) / sigma, 0.0)
-    # What rounding leaves of a variable that is now known would later pass for real uncertainty.
-    for i in range(len(z)):
+def _clear_rounding(U: Array, before: Array) -> None:
+    """What rounding leaves of a variable that has become known would later pass for real uncertainty."""
+    for i in range(U.shape[1]):
         left = was = 0.0
         for j in range(len(U)):
-            left, was = left + abs(U[j, i]), was + abs(before[j, i])
-        if left <= 1e-14 * was:
-            for j in range(len(U)):
-                U[j, i] = 0.0
-    return advance(z, U, A[0], G[0], b[0])
+            left += abs(U[j, i])
+            was += abs(before[j, i])
+        if left <= _ROUNDING * was:
+            U[:, i] = 0.0

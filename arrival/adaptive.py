@@ -17,6 +17,8 @@ from arrival_mhe.base.checks import positive
 from arrival_mhe.base.compiled import kernel
 from arrival_mhe.filters.gaussian import concentrate, move
 
+_LEAST_ALPHA = 0.05  # so that one large residual cannot wipe out all that was learned
+
 
 @dataclass(frozen=True)
 class Forgetting:
@@ -34,9 +36,11 @@ class Forgetting:
 
     def update(self, prior: Prior, window: Window) -> Prior:
         phi = window.next_state.copy()
-        return Prior.from_root(
-            phi, _forget(prior.root, phi, window.y, window.z, float(self.sigma), float(self.c))
-        )
+        W_root, g, trace = _regress(prior.root, phi, 1.0)
+        alpha = max(1.0 - _squared_residual(window.y, window.z) / (g * self.sigma), _LEAST_ALPHA)
+        if trace / alpha <= self.c:
+            W_root *= 1.0 / math.sqrt(alpha)
+        return Prior.from_root(phi, W_root)
 
 
 @dataclass(frozen=True)
@@ -61,21 +65,21 @@ def _regress(root: Array, phi: Array, eta: float) -> tuple[Array, float, float]:
     """The root of W, g and trace(W)."""
     W = root.copy()
     row, sigma = concentrate(W, phi)
-    g, trace = eta + sigma * sigma, 0.0
+    g = eta + sigma * sigma
     move(phi, W, row, 0.0, math.sqrt(eta / g))
+    trace = 0.0
     for entry in W.flat:
         trace += entry * entry
     return W, g, trace
 
 
 @kernel
-def _forget(root: Array, phi: Array, y: Array, solved: Array, sigma: float, c: float) -> Array:
-    W, g, trace = _regress(root, phi, 1.0)
-    k, ny, squares = min(1, len(y) - 1), y.shape[1], 0.0  # a window of one stage has only its own residual
-    for channel in range(ny):
+def _squared_residual(y: Array, solved: Array) -> float:
+    """|ε|² at the next window's first sample. A window of one stage has only its own."""
+    k = min(1, len(y) - 1)
+    first_v = solved.shape[1] - y.shape[1]
+    squares = 0.0
+    for channel in range(y.shape[1]):
         if not np.isnan(y[k, channel]):
-            squares += solved[k, channel - ny] ** 2
-    alpha = max(1.0 - squares / (g * sigma), 0.05)
-    for row in range(len(W) if trace / alpha <= c else 0):
-        move(phi, W, row, 0.0, 1.0 / math.sqrt(alpha))
-    return W
+            squares += solved[k, first_v + channel] ** 2
+    return squares

@@ -6,7 +6,7 @@ from arrival_mhe.arrival.prior import Prior
 from arrival_mhe.arrival.window import Window
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel
-from arrival_mhe.filters.kalman import advance, joint, measure
+from arrival_mhe.filters.stages import StageArrays, Stages, predicted_from, stage_at
 
 
 @dataclass(frozen=True)
@@ -17,30 +17,21 @@ class EKF:
     """
 
     def update(self, prior: Prior, window: Window) -> Prior:
-        A, G, Q_root, b, C, R_root, y = window[:7]
         if window.nonlinear is not None:
-            transition, sensor = (part.linearised(window.filtered[0]) for part in window.nonlinear())
-            A, b, G, C = (
-                transition.matrix[None],
-                transition.offset[None],
-                transition.gain[None],
-                sensor.matrix[None],
-            )
-        return Prior.from_root(*_predict(prior.root, A, G, Q_root, b, C, R_root, y, window.filtered))
+            window = _linearised_at_estimate(window)
+        mean, root = _predict(prior.root, window.stage_arrays, window.filtered)
+        return Prior.from_root(mean, root)
+
+
+def _linearised_at_estimate(window: Window) -> Window:
+    """The window's own tangents are at the smoothed state."""
+    transition, sensor = (part.linearised(window.filtered[0]) for part in window.departing())
+    return window._replace(
+        A=transition.matrix[None], G=transition.gain[None], b=transition.offset[None], C=sensor.matrix[None]
+    )
 
 
 @kernel
-def _predict(
-    root: Array,
-    A: Array,
-    G: Array,
-    Q_root: Array,
-    b: Array,
-    C: Array,
-    R_root: Array,
-    y: Array,
-    filtered: Array,
-) -> tuple[Array, Array]:
-    z, U = joint(filtered[0], root, Q_root[0], R_root[0])
-    measure(z.copy(), U, C[0], y[0])  # for the covariance alone: the estimate has seen y already
-    return advance(z, U, A[0], G[0], b[0])
+def _predict(root: Array, arrays: StageArrays, filtered: Array) -> tuple[Array, Array]:
+    departing = stage_at(Stages(*arrays), 0)
+    return predicted_from(filtered[0], root, departing)

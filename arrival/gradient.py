@@ -7,7 +7,7 @@ from arrival_mhe.arrival.window import Window
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel
 from arrival_mhe.filters.gaussian import concentrate, move
-from arrival_mhe.filters.kalman import advance, joint, measure
+from arrival_mhe.filters.stages import StageArrays, Stages, measured, predicted, stage_at
 
 
 @dataclass(frozen=True)
@@ -19,19 +19,21 @@ class Gradient:
     """
 
     def update(self, prior: Prior, window: Window) -> Prior:
-        return Prior.from_root(*_eliminate(prior.mean, prior.root, *window[:8], window.multipliers))
+        mean, root = _eliminate(
+            prior.mean, prior.root, window.stage_arrays, window.E[0], window.multipliers[0]
+        )
+        return Prior.from_root(mean, root)
 
 
 @kernel
 def _eliminate(
-    mean: Array, root: Array, A: Array, G: Array, Q_root: Array, b: Array, C: Array, R_root: Array, y: Array,
-    E: Array, multipliers: Array,
-) -> tuple[Array, Array]:  # fmt: skip
+    mean: Array, root: Array, arrays: StageArrays, E: Array, multipliers: Array
+) -> tuple[Array, Array]:
     """With (μ, S) the measured belief about the stage, the forces move its mean to μ - S Eᵀλ."""
-    z, U = joint(mean, root, Q_root[0], R_root[0])
-    measure(z, U, C[0], y[0])
-    for r in range(E.shape[1]):
-        if multipliers[0, r] != 0.0:
-            row, sigma = concentrate(U, E[0, r])
-            move(z, U, row, -sigma * multipliers[0, r], 1.0)
-    return advance(z, U, A[0], G[0], b[0])
+    departing = stage_at(Stages(*arrays), 0)
+    z, U = measured(mean, root, departing)
+    for r in range(len(E)):
+        if multipliers[r] != 0.0:
+            row, sigma = concentrate(U, E[r])
+            move(z, U, row, -sigma * multipliers[r], 1.0)
+    return predicted(z, U, departing)

@@ -5,13 +5,15 @@ from types import MappingProxyType
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from arrival_mhe.base import checks
-from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.arrays import Array, Values
+from arrival_mhe.filters.gaussian import Gaussian
 from arrival_mhe.filters.maps import AffineMap
 from arrival_mhe.filters.recursive import corrected
 
-Memory = Mapping[str, Array]
+Memory = Mapping[str, NDArray[Any]]
 _EMPTY: Memory = MappingProxyType({})
 _STIFFEST = 1e-6  # the smallest standard deviation that a weight expresses, relative to the prior's own
 
@@ -20,7 +22,7 @@ class Prior:
     """The belief about a window's first state, before its measurement: cost ½(x - mean)ᵀ cov⁻¹ (x - mean).
 
     `cov` may be singular and `mean` may lie outside the bounds. An updater that needs to remember more
-    puts named float arrays in `memory`. They come back with the prior, and checkpoints keep them.
+    puts named numeric arrays in `memory`. They come back with the prior, and checkpoints keep them.
     """
 
     __slots__ = ("mean", "memory", "root")
@@ -28,7 +30,7 @@ class Prior:
     root: Array  # cov = rootᵀ root
     memory: Memory
 
-    def __init__(self, mean: Any, cov: Any, memory: Memory = _EMPTY) -> None:
+    def __init__(self, mean: Values, cov: Values, memory: Memory = _EMPTY) -> None:
         self.mean = checks.vector(mean, np.size(mean), "the prior's mean")
         self.root = checks.covariance_root(cov, len(self.mean), "the prior's cov")
         self.memory = memory
@@ -37,11 +39,12 @@ class Prior:
     def from_root(cls, mean: Array, root: Array, memory: Memory = _EMPTY) -> "Prior":
         """From a square root (nx, nx) with cov = rootᵀ root. Quick, since it neither checks nor copies."""
         prior = object.__new__(cls)
-        prior.mean, prior.root = np.ascontiguousarray(mean, float), np.ascontiguousarray(root, float)
+        prior.mean = np.ascontiguousarray(mean, float)
+        prior.root = np.ascontiguousarray(root, float)
         prior.memory = memory
         return prior
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Prior.from_root, (self.mean, self.root, dict(self.memory))
 
     def __repr__(self) -> str:
@@ -58,7 +61,7 @@ class Prior:
         known = spread == 0.0
         spread[known] = 1.0 if known.all() else spread[~known].min()
         _, deviations, axes = np.linalg.svd(self.root / spread)
-        return axes / spread / np.maximum(deviations, _STIFFEST)[:, None]  # type: ignore[no-any-return]
+        return np.asarray(axes / spread / np.maximum(deviations, _STIFFEST)[:, None])
 
     @property
     def weight(self) -> Array:
@@ -70,9 +73,11 @@ class Prior:
         factor = self.weight_root
         return factor.T @ factor
 
-    def measured(self, y: Any, C: Any, R: Any) -> "Prior":
+    def measured(self, y: Values, C: Values, R: Values) -> "Prior":
         """The belief after y = C x + v, for codes whose first node has no measurement."""
         nx = len(self.mean)
         C = checks.record(np.atleast_2d(C), nx, "C")
-        sensor = AffineMap(C, np.zeros(len(C)), np.eye(len(C)), checks.covariance_root(R, len(C), "R", True))
-        return Prior.from_root(*corrected((self.mean, self.root), sensor, checks.measurement(y, len(C))))
+        ny = len(C)
+        sensor = AffineMap(C, np.zeros(ny), np.eye(ny), checks.covariance_root(R, ny, "R", True))
+        belief = corrected(Gaussian(self.mean, self.root), sensor, checks.measurement(y, ny))
+        return Prior.from_root(belief.mean, belief.root)

@@ -8,6 +8,7 @@ from typing import Any
 from arrival_mhe.arrival.active_set import ActiveSet
 from arrival_mhe.arrival.adaptive import ConstantTrace, Forgetting
 from arrival_mhe.arrival.ekf import EKF
+from arrival_mhe.arrival.filterpy_updater import FilterpyUpdater
 from arrival_mhe.arrival.fixed import Fixed
 from arrival_mhe.arrival.gradient import Gradient
 from arrival_mhe.arrival.moments import Moments
@@ -39,15 +40,8 @@ def updater_names() -> list[str]:
 def make_updater(arrival: str | Updater, **tuning: Any) -> Updater:
     """The updater of this name, with this tuning. An object is returned as it is, or wrapped if it is filterpy's."""
     if isinstance(arrival, str):
-        factory = _BUILT_IN.get(arrival) or _registered(one_of(arrival, updater_names(), "arrival"))
-        accepted = inspect.signature(factory).parameters if tuning else {}
-        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values()):
-            for key in tuning:
-                one_of(key, accepted, f"option of {arrival}")
-        arrival = factory(**tuning)
-    if type(arrival).__module__.startswith("filterpy.") or hasattr(arrival, "x_prior"):
-        from arrival_mhe.arrival.adapters.filterpy import FilterpyUpdater
-
+        arrival = _by_name(arrival, tuning)
+    if _is_filterpys(arrival):
         return FilterpyUpdater(arrival)
     if isinstance(arrival, type):
         raise TypeError(f"arrival is the class {arrival.__name__}; pass an instance, {arrival.__name__}()")
@@ -56,11 +50,27 @@ def make_updater(arrival: str | Updater, **tuning: Any) -> Updater:
     return arrival
 
 
+def _by_name(name: str, tuning: dict[str, Any]) -> Updater:
+    factory = _BUILT_IN.get(name) or _registered(one_of(name, updater_names(), "arrival"))
+    accepted = inspect.signature(factory).parameters if tuning else {}
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
+    if not takes_any:
+        for key in tuning:
+            one_of(key, accepted, f"option of {name}")
+    return factory(**tuning)
+
+
+def _is_filterpys(arrival: object) -> bool:
+    """A user's subclass lives in another module, but has filterpy's attributes."""
+    return type(arrival).__module__.startswith("filterpy.") or hasattr(arrival, "x_prior")
+
+
 def _registered(name: str) -> Callable[..., Updater]:
     entry = entry_points(group=_GROUP)[name]
     try:
-        return entry.load()  # type: ignore[no-any-return]
+        factory: Callable[..., Updater] = entry.load()
     except Exception as error:
         raise ValueError(
             f"updater {name!r} ({entry.value}) does not load: {error}; repair its package"
         ) from error
+    return factory

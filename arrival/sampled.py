@@ -8,7 +8,7 @@ from arrival_mhe.arrival.prior import Prior
 from arrival_mhe.arrival.window import Window
 from arrival_mhe.base.checks import whole
 from arrival_mhe.filters import ensemble, unscented
-from arrival_mhe.filters.gaussian import square_root
+from arrival_mhe.filters.gaussian import Gaussian, square_root
 
 
 @dataclass(frozen=True)
@@ -16,9 +16,11 @@ class UKF:
     """As `EKF`, with sigma points around the reported estimate. On a linear model the two are equal."""
 
     def update(self, prior: Prior, window: Window) -> Prior:
-        (transition, sensor), estimate = window.departing(), window.filtered[0]
-        _, root = unscented.corrected((estimate, prior.root), sensor, window.y[0].copy())
-        return Prior.from_root(transition(estimate), unscented.predicted((estimate, root), transition)[1])
+        transition, sensor = window.departing()
+        estimate = window.filtered[0]
+        root = unscented.corrected(Gaussian(estimate, prior.root), sensor, window.y[0].copy()).root
+        root = unscented.predicted(Gaussian(estimate, root), transition).root
+        return Prior.from_root(transition(estimate), root)
 
 
 @dataclass(frozen=True)
@@ -33,14 +35,14 @@ class EnKF:
         whole(self.seed, "seed")
 
     def update(self, prior: Prior, window: Window) -> Prior:
-        (transition, sensor), estimate = window.departing(), window.filtered[0]
+        transition, sensor = window.departing()
+        estimate = window.filtered[0]
         count = prior.memory.get("count", np.zeros(1))
-        rng = np.random.default_rng([self.seed, int(count[0])])
+        rng = np.random.default_rng([self.seed, int(count.item())])
         rows = prior.memory.get("rows")
         if rows is None:
-            _, rows = ensemble.as_belief(ensemble.draws(prior.root, self.members, rng))
-        _, rows = ensemble.corrected((estimate, rows), sensor, window.y[0], rng)
-        _, rows = ensemble.predicted((estimate, rows), transition, rng)
-        return Prior.from_root(
-            transition(estimate), square_root(rows.copy()), {"rows": rows, "count": count + 1}
-        )
+            rows = ensemble.as_belief(ensemble.draws(prior.root, self.members, rng)).root
+        rows = ensemble.corrected(Gaussian(estimate, rows), sensor, window.y[0], rng).root
+        rows = ensemble.predicted(Gaussian(estimate, rows), transition, rng).root
+        memory = {"rows": rows, "count": count + 1}
+        return Prior.from_root(transition(estimate), square_root(rows.copy()), memory)

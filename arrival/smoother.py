@@ -9,7 +9,10 @@ from arrival_mhe.arrival.window import Window
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel
 from arrival_mhe.filters.gaussian import concentrate, dot, move
-from arrival_mhe.filters.kalman import advance, joint, mapped, measure, sensor_row, stage
+from arrival_mhe.filters.kalman import joint, mapped, sensor_row
+from arrival_mhe.filters.stages import StageArrays, Stages, predicted, predicted_from, stage_at
+
+_ROUNDING = 4e-15  # of the terms that an innovation is summed from
 
 
 @dataclass(frozen=True)
@@ -21,62 +24,71 @@ class Smoother:
     """
 
     def update(self, prior: Prior, window: Window) -> Prior:
-        return Prior.from_root(*_update(prior.root, *window[:7], window.z))
+        mean, root = _update(prior.root, window.stage_arrays, window.z)
+        return Prior.from_root(mean, root)
 
 
 @kernel
-def _update(
-    root: Array, A: Array, G: Array, Q_root: Array, b: Array, C: Array, R_root: Array, y: Array, solved: Array
-) -> tuple[Array, Array]:
+def _update(root: Array, arrays: StageArrays, solved: Array) -> tuple[Array, Array]:
+    stages = Stages(*arrays)
     nx = len(root)
-    z, U = joint(solved[0, :nx], root, Q_root[0], R_root[0])
-    measure(z.copy(), U, C[0], y[0])
-    mean, root = advance(z, U, A[0], G[0], b[0])
-    if len(y) > 1:
-        mean = solved[1, :nx].copy()
-        slope, rounding = _shared_slope(mean, A, G, Q_root, b, C, R_root, y)
+    prediction, root = predicted_from(solved[0, :nx], root, stage_at(stages, 0))
+    if len(solved) == 1:
+        return prediction, root
+    mean = solved[1, :nx].copy()
+    slope, rounding = _shared_slope(mean, stages)
+    for row in range(nx):
+        pull = dot(root[row], slope)
+        noise = 0.0
         for i in range(nx):
-            # A huge covariance would turn the slope's rounding into a huge mean.
-            pull, noise = dot(root[i], slope), 0.0
-            for j in range(nx):
-                noise += abs(root[i, j]) * rounding[j]
-            if abs(pull) > noise:
-                move(mean, root, i, -pull, 1.0)
+            noise += abs(root[row, i]) * rounding[i]
+        if abs(pull) > noise:  # a huge covariance would turn the slope's rounding into a huge mean
+            move(mean, root, row, -pull, 1.0)
     return mean, root
 
 
 @kernel
-def _shared_slope(
-    x: Array, A: Array, G: Array, Q_root: Array, b: Array, C: Array, R_root: Array, y: Array
-) -> tuple[Array, Array]:
+def _shared_slope(x: Array, stages: Stages) -> tuple[Array, Array]:
     """Oᵀ W⁻¹ (Y - O x) and a bound on its rounding, in time linear in the window.
 
-    A Kalman filter started at exactly x whitens Y. Row j of S is the derivative of its mean by x[j].
+    A Kalman filter started at exactly x whitens Y. Row j of S is the derivative of its mean z by x[j].
     """
-    nx, n = len(x), len(x) + G.shape[2] + y.shape[1]
-    slope, rounding, h, S = np.zeros(nx), np.zeros(nx), np.zeros(n), np.zeros((nx, n))
+    nx = len(x)
+    slope, rounding = np.zeros(nx), np.zeros(nx)
+    h = np.zeros(nx + stages.G.shape[2] + stages.y.shape[1])
+    S = np.zeros((nx, len(h)))
     for j in range(nx):
         S[j, j] = 1.0
     mean, root = x, np.zeros((nx, nx))
-    for k in range(1, len(y)):
-        z, U = joint(mean, root, stage(Q_root, k), stage(R_root, k))
-        for channel in range(y.shape[1]):
-            if not np.isnan(y[k, channel]):
-                sensor_row(stage(C, k), channel, h)
-                row, sigma = concentrate(U, h)
-                innovation, size = (y[k, channel] - dot(h, z)) / sigma, abs(y[k, channel])
-                for i in range(nx):
-                    size += abs(h[i] * z[i])
-                for j in range(nx):
-                    loading = dot(h, S[j]) / sigma
-                    slope[j] += loading * innovation
-                    rounding[j] += 4e-15 * abs(loading * size / sigma)
-                    move(S[j], U, row, -loading, 1.0)
-                move(z, U, row, innovation, 0.0)
-        if k < len(y) - 1:
-            mean, root = advance(z, U, stage(A, k), stage(G, k), stage(b, k))
-            moved = mapped(S, stage(A, k), stage(G, k))
+    for k in range(1, len(stages.y)):
+        now = stage_at(stages, k)
+        z, U = joint(mean, root, now.Q_root, now.R_root)
+        for channel, y in enumerate(now.y):
+            if np.isnan(y):
+                continue
+            sensor_row(now.C, channel, h)
+            row, sigma = concentrate(U, h)
+            innovation = (y - dot(h, z)) / sigma
+            terms = abs(y)
+            for i in range(nx):
+                terms += abs(h[i] * z[i])
             for j in range(nx):
-                for i in range(n):
-                    S[j, i] = moved[j, i] if i < nx else 0.0
+                loading = dot(h, S[j]) / sigma
+                slope[j] += loading * innovation
+                rounding[j] += _ROUNDING * abs(loading * terms / sigma)
+                move(S[j], U, row, -loading, 1.0)
+            move(z, U, row, innovation, 0.0)
+        if k < len(stages.y) - 1:
+            mean, root = predicted(z, U, now)
+            _advance_derivatives(S, now.A, now.G)
     return slope, rounding
+
+
+@kernel
+def _advance_derivatives(S: Array, A: Array, G: Array) -> None:
+    """In place, to the next stage. Its noises do not depend on x yet."""
+    moved = mapped(S, A, G)
+    S[:] = 0.0
+    for j in range(len(S)):
+        for i in range(len(A)):
+            S[j, i] = moved[j, i]

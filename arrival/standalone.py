@@ -11,13 +11,14 @@ from arrival_mhe.arrival.prior import Prior
 from arrival_mhe.arrival.registry import make_updater
 from arrival_mhe.arrival.window import Updater, Window, next_prior
 from arrival_mhe.base import checks
-from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.arrays import Array, Bounds, Values
 from arrival_mhe.base.labels import ordered
 from arrival_mhe.base.records import as_measurement, ordered_columns
 from arrival_mhe.base.sealed import Sealed
-from arrival_mhe.filters.kalman import filter_through
+from arrival_mhe.filters.gaussian import Gaussian
 from arrival_mhe.filters.maps import AffineMap, NoisyMap, System, net_maps
 from arrival_mhe.filters.recursive import corrected
+from arrival_mhe.filters.stages import Stages, filter_through
 
 _NOISE_ITERATIONS = 20  # to find a noise that the model takes nonlinearly
 
@@ -42,13 +43,13 @@ class ArrivalCost(Sealed):
         self,
         model: System,
         horizon: int,
-        x0: Any = None,
-        P0: Any = 1.0,
+        x0: Values = None,
+        P0: Values = 1.0,
         *,
         arrival: str | Updater = "moments",
-        x_bounds: Any = None,
-        w_bounds: Any = None,
-        v_bounds: Any = None,
+        x_bounds: Bounds = None,
+        w_bounds: Bounds = None,
+        v_bounds: Bounds = None,
         tolerance: float = 1e-4,
     ) -> None:
         if not hasattr(model, "transition"):
@@ -70,20 +71,18 @@ class ArrivalCost(Sealed):
         self._filtered = np.zeros((0, model.nx))  # the estimates reported so far for the window's samples
         self._seal()
 
-    def posterior(self, y: Any, u: Any = None) -> Prior:
+    def posterior(self, y: Values, u: Values = None) -> Prior:
         """`prior` after the window's first measurement, for a code whose first node has none."""
         if u is None and self.model.feeds_through:
             raise ValueError("y depends on u in this model, so pass u too")
-        sensor = self.model.sensor(
-            self._first,
-            checks.vector(
-                0.0 if u is None else ordered(u, self.model.input_names, "u"), self.model.nu, "u", True
-            ),
-        )
-        belief = corrected((self.prior.mean, self.prior.root), sensor, as_measurement(self.model, y))
-        return Prior.from_root(*belief)
+        u = 0.0 if u is None else ordered(u, self.model.input_names, "u")
+        sensor = self.model.sensor(self._first, checks.vector(u, self.model.nu, "u", True))
+        belief = corrected(Gaussian(self.prior.mean, self.prior.root), sensor, as_measurement(self.model, y))
+        return Prior.from_root(belief.mean, belief.root)
 
-    def update(self, X: Any, Y: Any, U: Any = None, *, W: Any = None, multipliers: Any = None) -> Prior:
+    def update(
+        self, X: Values, Y: Values, U: Values = None, *, W: Values = None, multipliers: Values = None
+    ) -> Prior:
         """Take the window just solved, and return the next one's prior. It moves once the window is full.
 
         X (T, nx) and Y (T, ny) are the states and measurements. U is (T, nu); its last row may be left out.
@@ -124,7 +123,7 @@ class ArrivalCost(Sealed):
         """Out of this stage of the window."""
         return self.model.transition(self._first + stage, u)
 
-    def _window(self, x: Array, y: Array, u: Array, W: Any) -> Window:
+    def _window(self, x: Array, y: Array, u: Array, W: Values) -> Window:
         model, T = self.model, len(x)
         transitions = [self._transition(k, u[k]) for k in range(max(T - 1, 1))]
         sensors = [model.sensor(self._first + k, u[k]) for k in range(T)]
@@ -159,12 +158,11 @@ class ArrivalCost(Sealed):
 
     def _kalman_estimate(self, window: Window, stage: int) -> Array:
         """A code that starts with a full window reported no estimates before it. This one stands in."""
-        dynamics = window.A, window.G, window.Q_root, window.b
-        sensing = window.C, window.R_root, window.y[: stage + 1]
-        mean, *_ = filter_through(self.prior.mean, self.prior.root, *dynamics, *sensing)
+        so_far = Stages(*window.stage_arrays)._replace(y=window.y[: stage + 1])
+        mean, _ = filter_through(self.prior.mean, self.prior.root, so_far)
         return np.clip(mean[: self.model.nx], *self._x_bounds)
 
-    def _noises(self, x: Array, u: Array, dynamics: AffineMap, W: Any) -> Array:
+    def _noises(self, x: Array, u: Array, dynamics: AffineMap, W: Values) -> Array:
         """The w that lead from each state to the next. If none do, the caller's model is not ours."""
         nx, nw = self.model.nx, self.model.nw
         G, Q_root = dynamics.gain, dynamics.root
@@ -184,9 +182,10 @@ class ArrivalCost(Sealed):
         errors = jumps - _products(G, w)
         if takes_noise(self.model):
             errors = self._simulation_errors(x, u, w)
-            for _ in range(_NOISE_ITERATIONS if W is None else 0):
-                w = w + _products(likeliest, errors)
-                errors = self._simulation_errors(x, u, w)
+            if W is None:
+                for _ in range(_NOISE_ITERATIONS):
+                    w = w + _products(likeliest, errors)
+                    errors = self._simulation_errors(x, u, w)
         self._check_states(errors, x, deviations(Q_root @ G.mT))
         return w
 

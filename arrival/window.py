@@ -7,7 +7,30 @@ import numpy as np
 
 from arrival_mhe.arrival.prior import Prior
 from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.compiled import kernel
 from arrival_mhe.filters.maps import AffineMap, NoisyMap
+from arrival_mhe.filters.stages import StageArrays
+
+
+class Inequalities(NamedTuple):
+    """lower[k] ≤ E[k] z[k] ≤ upper[k], as in `Window`."""
+
+    E: Array
+    lower: Array
+    upper: Array
+
+
+InequalityArrays = tuple[Array, Array, Array]  # see `StageArrays`
+
+
+@kernel
+def applies(h: Array, y: Array) -> bool:
+    """Whether a row of E involves no channel that was not measured."""
+    first_v = len(h) - len(y)
+    is_missing = False
+    for channel in range(len(y)):
+        is_missing |= np.isnan(y[channel]) and h[first_v + channel] != 0.0
+    return not is_missing
 
 
 class Window(NamedTuple):
@@ -40,6 +63,16 @@ class Window(NamedTuple):
     sites: Array | None = None
 
     @property
+    def stage_arrays(self) -> StageArrays:
+        """The model and the measurements, as one argument for a kernel."""
+        return self.A, self.G, self.Q_root, self.b, self.C, self.R_root, self.y
+
+    @property
+    def inequality_arrays(self) -> InequalityArrays:
+        """The bounds, likewise."""
+        return self.E, self.lower, self.upper
+
+    @property
     def x(self) -> Array:
         """The smoothed states, (T, nx)."""
         return self.z[:, : self.G.shape[1]]
@@ -47,17 +80,22 @@ class Window(NamedTuple):
     @property
     def w(self) -> Array:
         """The process noise, (T - 1, nw)."""
-        return self.z[:-1, self.G.shape[1] : sum(self.G.shape[1:])]
+        nx, nw = self.G.shape[1:]
+        return self.z[:-1, nx : nx + nw]
 
     @property
     def v(self) -> Array:
         """The measurement residuals (T, ny), NaN where nothing was measured."""
-        return np.where(np.isnan(self.y), np.nan, self.z[:, sum(self.G.shape[1:]) :])
+        nx, nw = self.G.shape[1:]
+        return np.where(np.isnan(self.y), np.nan, self.z[:, nx + nw :])
 
     @property
     def next_state(self) -> Array:
         """The solution at the next window's first sample. A window of one stage has to predict it."""
-        return self.z[1, : self.G.shape[1]] if len(self.z) > 1 else self.departing()[0](self.x[0])
+        if len(self.z) > 1:
+            return self.z[1, : self.G.shape[1]]
+        transition, _ = self.departing()
+        return transition(self.x[0])
 
     def departing(self) -> tuple[NoisyMap, NoisyMap]:
         """The first stage's transition and its sensor for y[0], nonlinear if the model is."""

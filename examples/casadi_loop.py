@@ -10,14 +10,15 @@ from arrival_mhe.benchmarks import make_plant
 def window_solver(model, samples, w_min):
     """(y, mean, L) → x, with the arrival cost |L (x[0] - mean)|²."""
     opti = ca.Opti()
-    x, w = opti.variable(model.nx, samples), opti.variable(model.nw, samples)
-    y, mean, L = (
-        opti.parameter(model.ny, samples),
-        opti.parameter(model.nx),
-        opti.parameter(model.nx, model.nx),
-    )
-    noises = ca.solve(model.Q_root.T, w), ca.solve(model.R_root.T, y - ca.mtimes(model.C, x))
-    opti.minimize(ca.sumsqr(L @ (x[:, 0] - mean)) + sum(map(ca.sumsqr, noises)))
+    x = opti.variable(model.nx, samples)
+    w = opti.variable(model.nw, samples)
+    y = opti.parameter(model.ny, samples)
+    mean = opti.parameter(model.nx)
+    L = opti.parameter(model.nx, model.nx)
+    arrival_cost = ca.sumsqr(L @ (x[:, 0] - mean))
+    process_cost = ca.sumsqr(ca.solve(model.Q_root.T, w))
+    sensor_cost = ca.sumsqr(ca.solve(model.R_root.T, y - ca.mtimes(model.C, x)))
+    opti.minimize(arrival_cost + process_cost + sensor_cost)
     for k in range(samples - 1):
         opti.subject_to(x[:, k + 1] == ca.mtimes(model.A, x[:, k]) + ca.mtimes(model.G, w[:, k]))
         if w_min is not None:
@@ -38,7 +39,7 @@ def estimates(model, Y, horizon=2, arrival="moments", w_min=0.0):
 
 if __name__ == "__main__":
     plant = make_plant("rao")
-    X, Y, _, _ = plant.trial(seed=0)
+    trial = plant.trial(seed=0)
     for name in "fixed", "moments":
-        errors = np.array(list(estimates(plant.model, Y, arrival=name))) - X
+        errors = np.array(list(estimates(plant.model, trial.Y, arrival=name))) - trial.X
         print(f"{name}: RMSE {np.sqrt((errors[20:] ** 2).sum(axis=1).mean()):.3f}")

@@ -11,11 +11,14 @@ def estimates(model, Y, horizon=2, arrival="moments", w_min=0.0):
     cost = ArrivalCost(model, horizon, arrival=arrival, w_bounds=(w_min, None))  # ←
     for k in range(len(Y)):
         y = Y[max(k - horizon, 0) : k + 1]
-        x, w, e = cp.Variable((len(y), model.nx)), cp.Variable((len(y), model.nw)), cp.Variable(model.nx)
+        x = cp.Variable((len(y), model.nx))
+        w = cp.Variable((len(y), model.nw))
+        e = cp.Variable(model.nx)
         objective = cp.sum_squares(w @ np.linalg.inv(model.Q_root))
         objective += cp.sum_squares((y - x @ model.C.T) @ np.linalg.inv(model.R_root))
         constraints = [x[i + 1] == model.A @ x[i] + model.G @ w[i] for i in range(len(y) - 1)]
-        constraints += [] if w_min is None else [w >= w_min]
+        if w_min is not None:
+            constraints += [w >= w_min]
         # Written with the covariance's root, the prior may be singular.
         objective += cp.sum_squares(e)  # ←
         constraints += [x[0] == cost.prior.mean + cost.prior.root.T @ e]  # ←
@@ -26,7 +29,7 @@ def estimates(model, Y, horizon=2, arrival="moments", w_min=0.0):
 
 if __name__ == "__main__":
     plant = make_plant("rao")
-    X, Y, _, _ = plant.trial(seed=0)
+    trial = plant.trial(seed=0)
     for name in "fixed", "moments":
-        errors = np.array(list(estimates(plant.model, Y, arrival=name))) - X
+        errors = np.array(list(estimates(plant.model, trial.Y, arrival=name))) - trial.X
         print(f"{name}: RMSE {np.sqrt((errors[20:] ** 2).sum(axis=1).mean()):.3f}")

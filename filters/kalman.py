@@ -6,23 +6,25 @@ Keeping the noises in the vector lets an updater act on their bounds between the
 import numpy as np
 
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.compiled import kernel, vector_kernel
+from arrival_mhe.base.compiled import kernel, lean_kernel, vector_kernel
 from arrival_mhe.filters.gaussian import observe, square_root
 
 
 @kernel
 def stage(per_stage: Array, k: int) -> Array:
     """Stage k of an array that may hold one entry for all stages."""
-    return per_stage[min(k, len(per_stage) - 1)]  # type: ignore[no-any-return]
+    entry: Array = per_stage[min(k, len(per_stage) - 1)]
+    return entry
 
 
 @kernel
 def joint(mean: Array, root: Array, Q_root: Array, R_root: Array) -> tuple[Array, Array]:
-    """The belief about z before its measurement."""
+    """The belief about z before its measurement. Its root is block diagonal."""
     n = len(mean) + len(Q_root) + len(R_root)
-    z, U, corner = np.zeros(n), np.zeros((n, n)), 0
+    z, U = np.zeros(n), np.zeros((n, n))
     for i in range(len(mean)):
         z[i] = mean[i]
+    corner = 0
     for block in (root, Q_root, R_root):
         for i in range(len(block)):
             for j in range(len(block)):
@@ -31,7 +33,7 @@ def joint(mean: Array, root: Array, Q_root: Array, R_root: Array) -> tuple[Array
     return z, U
 
 
-@kernel
+@lean_kernel
 def sensor_row(C: Array, channel: int, h: Array) -> None:
     """Fill h so that hᵀz = (C x + v)[channel]."""
     for i in range(len(h)):
@@ -42,7 +44,8 @@ def sensor_row(C: Array, channel: int, h: Array) -> None:
 @kernel
 def measure(z: Array, U: Array, C: Array, y: Array) -> float:
     """Condition, in place, on the channels of y = C x + v that are not NaN. Return their log-likelihood."""
-    h, evidence = np.empty(len(z)), 0.0
+    h = np.empty(len(z))
+    evidence = 0.0
     for channel in range(len(y)):
         if not np.isnan(y[channel]):
             sensor_row(C, channel, h)
@@ -73,17 +76,3 @@ def advance(z: Array, U: Array, A: Array, G: Array, b: Array) -> tuple[Array, Ar
     for i in range(len(b)):
         mean[i] += b[i]
     return mean, square_root(mapped(U, A, G))
-
-
-@kernel
-def filter_through(
-    mean: Array, root: Array, A: Array, G: Array, Q_root: Array, b: Array, C: Array, R_root: Array, y: Array
-) -> tuple[Array, Array]:
-    """Run the filter over stages of per-stage arrays. Return the belief about the last z."""
-    z, U = joint(mean, root, Q_root[0], R_root[0])
-    for k in range(len(y)):
-        if k:
-            mean, root = advance(z, U, stage(A, k - 1), stage(G, k - 1), stage(b, k - 1))
-            z, U = joint(mean, root, stage(Q_root, k), stage(R_root, k))
-        measure(z, U, stage(C, k), y[k])
-    return z, U

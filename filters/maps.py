@@ -1,8 +1,8 @@
 """What a filter needs of a model: one sample's transition and sensor, each a map with noise."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
-from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.arrays import Array, Bounds, Values
 from arrival_mhe.base.records import Signals
 
 
@@ -15,7 +15,8 @@ class AffineMap(NamedTuple):
     root: Array
 
     def __call__(self, x: Array) -> Array:
-        return x.dot(self.matrix.T) + self.offset  # type: ignore[no-any-return]
+        image: Array = x.dot(self.matrix.T) + self.offset
+        return image
 
     def linearised(self, x: Array) -> "AffineMap":
         return self
@@ -30,6 +31,8 @@ class NoisyMap(Protocol):
 
 
 class _Lowered(NamedTuple):
+    """x ↦ function(x) - offset."""
+
     function: NoisyMap
     offset: Array
 
@@ -55,13 +58,13 @@ class System(Signals, Protocol):
     feeds_through: bool
     varying_samples: int
 
-    def state_bounds(self, x_bounds: Any) -> tuple[Array, Array]: ...
+    def state_bounds(self, x_bounds: Bounds) -> tuple[Array, Array]: ...
 
-    def noise_bounds(self, w_bounds: Any) -> tuple[Array, Array]: ...
+    def noise_bounds(self, w_bounds: Bounds) -> tuple[Array, Array]: ...
 
-    def sensor_bounds(self, v_bounds: Any) -> tuple[Array, Array]: ...
+    def sensor_bounds(self, v_bounds: Bounds) -> tuple[Array, Array]: ...
 
-    def initial_belief(self, x0: Any, P0: Any) -> tuple[Array, Array]:
+    def initial_belief(self, x0: Values, P0: Values) -> tuple[Array, Array]:
         """The mean and root for x[0]."""
         ...
 

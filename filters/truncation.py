@@ -1,4 +1,7 @@
-"""The Gaussian cut off at bounds: its mass, mean and variance, accurate far into the tails."""
+"""The Gaussian cut off at bounds: its mass, mean and variance, accurate far into the tails.
+
+Far out, the mean is nearly the bound a. So the moments are worked out for the excess x - a, where nothing cancels.
+"""
 
 import math
 
@@ -10,48 +13,70 @@ from arrival_mhe.filters.gaussian import concentrate, dot, move
 
 LOG_ROOT_2PI = 0.5 * math.log(2.0 * math.pi)
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_FAR_TAIL = 6.0  # from here on, the moments by erfc lose digits, and the continued fraction converges quickly
+_FRACTION_TERMS = 20
+_NO_CUT = 9.0  # a bound this many deviations away cuts off less than rounding does
+_NEGLIGIBLE = 50.0  # a drop in the log-density after which the far bound no longer matters
+_TINY = 1e-300
 
 
 @kernel
 def tail(a: float) -> tuple[float, float, float]:
     """For a standard normal x: ln P(x > a), and the first two moments of x - a given x > a."""
-    if a < 6.0:
+    if a < _FAR_TAIL:
         mass = 0.5 * math.erfc(a / math.sqrt(2.0))
         first = math.exp(-0.5 * a * a - LOG_ROOT_2PI) / mass - a
         return math.log(mass), first, 1.0 - a * first
     # Laplace's continued fraction for erfcx. It also gives the moments, without cancellation.
     ratio = 0.0
-    for k in range(20, 1, -1):
+    for k in range(_FRACTION_TERMS, 1, -1):
         ratio = k / (a + ratio)
     first = 1.0 / (a + ratio)
     return -0.5 * a * a - LOG_ROOT_2PI - math.log(a + first), first, first * ratio
 
 
 @kernel
+def _between_tails(a: float, b: float) -> tuple[float, float, float]:
+    """As `tail`, for a < x < b: the tail beyond a, less that beyond b."""
+    log_mass, first, second = tail(a)
+    width = b - a
+    if 0.5 * width * (a + b) < _NEGLIGIBLE:
+        log_beyond, first_beyond, second_beyond = tail(b)
+        share = math.exp(log_beyond - log_mass)
+        second = (second - share * (second_beyond + width * (2.0 * first_beyond + width))) / (1.0 - share)
+        first = (first - share * (first_beyond + width)) / (1.0 - share)
+        log_mass += math.log1p(-share)
+    return log_mass, first, second
+
+
+@kernel
+def _by_quadrature(a: float, b: float) -> tuple[float, float, float]:
+    """As `tail`, for an interval a < x < b so narrow that its two tails would cancel."""
+    width = b - a
+    mass = first = second = 0.0
+    for i in range(len(_NODES)):
+        excess = 0.5 * width * (_NODES[i] + 1.0)
+        weight = 0.5 * _WEIGHTS[i] * math.exp(-excess * (a + 0.5 * excess))
+        mass += weight
+        first += weight * excess
+        second += weight * excess * excess
+    log_mass = math.log(max(mass * width, _TINY)) - 0.5 * a * a - LOG_ROOT_2PI
+    return log_mass, first / mass, second / mass
+
+
+@kernel
 def truncated(a: float, b: float) -> tuple[float, float, float]:
     """ln P(a < x < b), and the mean and variance of a standard normal x within those bounds."""
     sign = 1.0
-    if a < -b:
-        a, b, sign = -b, -a, -1.0
-    if a < -9.0:
+    if a < -b:  # mirror the interval, so that a is the bound that matters more
+        a, b = -b, -a
+        sign = -1.0
+    if a < -_NO_CUT:
         return 0.0, 0.0, 1.0
-    width = b - a
-    if width * max(1.0, b) < 1.0:  # the two tails would cancel
-        mass = first = second = 0.0
-        for i in range(len(_NODES)):
-            excess = 0.5 * width * (_NODES[i] + 1.0)
-            weight = 0.5 * _WEIGHTS[i] * math.exp(-excess * (a + 0.5 * excess))
-            mass, first, second = mass + weight, first + weight * excess, second + weight * excess * excess
-        log_mass = math.log(max(mass * width, 1e-300)) - 0.5 * a * a - LOG_ROOT_2PI
-        first, second = first / mass, second / mass
+    if (b - a) * max(1.0, b) < 1.0:
+        log_mass, first, second = _by_quadrature(a, b)
     else:
-        log_mass, first, second = tail(a)
-        if width * (a + b) < 100.0:
-            log_beyond, first_beyond, second_beyond = tail(b)
-            share = math.exp(log_beyond - log_mass)
-            second = (second - share * (second_beyond + width * (2.0 * first_beyond + width))) / (1.0 - share)
-            first = (first - share * (first_beyond + width)) / (1.0 - share)
-            log_mass += math.log1p(-share)
+        log_mass, first, second = _between_tails(a, b)
     return log_mass, sign * (a + first), max(second - first * first, 0.0)
 
 
@@ -69,6 +94,7 @@ def truncate(z: Array, U: Array, h: Array, lower: float, upper: float) -> None:
     """Give hᵀz, in place, the mean and variance that it has within the bounds."""
     row, sigma = concentrate(U, h)
     if sigma != 0.0:
-        value, spread = dot(h, z), abs(sigma)
+        value = dot(h, z)
+        spread = abs(sigma)
         _, shift, variance = truncated((lower - value) / spread, (upper - value) / spread)
         move(z, U, row, shift * spread / sigma, math.sqrt(variance))

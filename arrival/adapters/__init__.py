@@ -2,6 +2,6 @@
 
 from arrival_mhe.arrival.adapters.control import ControlArrival
 from arrival_mhe.arrival.adapters.dompc import DoMPCArrival
-from arrival_mhe.arrival.adapters.filterpy import FilterpyUpdater
+from arrival_mhe.arrival.filterpy_updater import FilterpyUpdater
 
 __all__ = ["ControlArrival", "DoMPCArrival", "FilterpyUpdater"]

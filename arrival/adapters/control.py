@@ -16,7 +16,7 @@ from arrival_mhe.arrival.adapters.peer import PeerArrival, weight_root
 from arrival_mhe.arrival.agreement import deviations
 from arrival_mhe.arrival.standalone import takes_noise
 from arrival_mhe.base import checks
-from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.arrays import Array, Values
 from arrival_mhe.filters.maps import AffineMap
 
 _GAIN_TOLERANCE = 0.05  # of a noise's effect; their gain is a difference quotient over one deviation
@@ -43,7 +43,7 @@ class ControlArrival(PeerArrival):
         factor = self.prior.weight_root if self._factor is None else self._factor
         return float(np.sum((factor @ (x - mean)) ** 2))
 
-    def compute_estimate(self, problem: Any, Y: Any, U: Any = None, **options: Any) -> Any:
+    def compute_estimate(self, problem: Any, Y: Values, U: Values = None, **options: Any) -> Any:
         """Solve one window and move the prior on. As in python-control, time runs along the last axis."""
         self._check_sizes(problem)
         y, u = checks.records(_by_sample(Y), _by_sample(U), self.model.ny, self.model.nu)
@@ -151,5 +151,5 @@ class ControlArrival(PeerArrival):
             )
 
 
-def _by_sample(signals: Any) -> Any:
+def _by_sample(signals: Values) -> Values:
     return None if signals is None else np.atleast_2d(signals).T

@@ -9,7 +9,7 @@ from arrival_mhe.arrival.adapters.dompc_state import undone_on_error
 from arrival_mhe.arrival.adapters.peer import PeerArrival, weight_root
 from arrival_mhe.arrival.prior import Prior
 from arrival_mhe.arrival.standalone import takes_noise
-from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.arrays import Array, Values
 
 # Our parameters in the do-mpc model. Matrices go in row by row, and the last three stage by stage.
 _MEAN = "arrival_mean"
@@ -195,7 +195,7 @@ class DoMPCArrival(PeerArrival):
         self._values[_V_WEIGHT] = np.concatenate([weight_root(h.root).ravel() for h in sensors])
         self._values[_GAIN] = np.concatenate([f.gain.ravel() for f in transitions])
 
-    def make_step(self, y: Any) -> Array:
+    def make_step(self, y: Values) -> Array:
         """As do-mpc's. If it raises, the adapter and do-mpc are as they were before the call."""
         mhe = self._mhe
         if mhe is None:

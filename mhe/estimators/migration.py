@@ -4,10 +4,14 @@ import math
 
 import numpy as np
 
-from arrival_mhe.estimators.archive import Archive
+from arrival_mhe.estimators.archive import Archive, Arrays
 from arrival_mhe.window.loop import WindowLoop
 
 FORMAT = 2
+
+# In format 1, `moments` has the kind of each row as a sum of these.
+_NOISE_BIT = 1
+_LATE_BIT = 4
 
 
 def migrated(archive: Archive, loop: WindowLoop) -> Archive:
@@ -21,4 +25,36 @@ def _from_format_1(archive: Archive, loop: WindowLoop) -> Archive:
     clock = {"time": None if math.isnan(time) else time, "period": period, "unit": None, "count": None}
     intervals = archive.arrays["tape/dt"]
     arrays = archive.arrays | {"tape/dt": np.where(intervals == 0.0, loop.staging.model.interval, intervals)}
-    return Archive(archive.header | clock, arrays)
+    converted = Archive(archive.header | clock, arrays)
+    memory = archive.group("memory")
+    if memory.keys() == {
+        "kinds",
+        "laws",
+        "beliefs",
+        "counts",
+    }:  # also in a user's updater that wraps `Moments`
+        for name in memory:
+            del converted.arrays[f"memory/{name}"]
+        converted.add("memory", _bank_from_format_1(memory))
+    return converted
+
+
+def _bank_from_format_1(memory: Arrays) -> Arrays:
+    """It stacks the members' beliefs, the Kalman filter's and the guide's. Each is a root, a mean and a score."""
+    kinds = memory["kinds"].astype(int)
+    beliefs = memory["beliefs"]
+    n = beliefs.shape[2]
+    roots, means, scores = beliefs[:, :n], beliefs[:, n], beliefs[:, n + 1, 0]
+    members = len(memory["laws"])
+    kalman, guide = members, members + 1
+    return {
+        "is_noise": (kinds & _NOISE_BIT) != 0,
+        "is_late": (kinds & _LATE_BIT) != 0,
+        "means": means[:members],
+        "roots": roots[:members],
+        "scores": scores[:members],
+        "counts": memory["counts"],
+        "kalman_root": roots[kalman],
+        "guide_mean": means[guide].copy(),
+        "guide_root": roots[guide].copy(),
+    }

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from arrival_mhe.arrival.adapters.filterpy_twin import Twin
+from arrival_mhe.arrival.filterpy_twin import Twin
 from arrival_mhe.arrival.prior import Prior
 from arrival_mhe.arrival.window import Window
 from arrival_mhe.base.arrays import Array

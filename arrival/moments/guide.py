@@ -1,0 +1,41 @@
+"""With estimate="mean", a filter that follows the model's own law by the window's sites.
+
+The sites have seen more data than a member of the bank has. So the guide is the better estimate under that law, but
+it cannot be scored. It speaks for the members whose law is mostly the model's, with their weights.
+"""
+
+import numpy as np
+
+from arrival_mhe.arrival.moments.rows import Flags, carrying_late_rows
+from arrival_mhe.arrival.prior import Memory
+from arrival_mhe.arrival.window import Window
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.compiled import kernel
+from arrival_mhe.filters.gaussian import Gaussian, observe
+from arrival_mhe.filters.stages import StageArrays, Stages, measured, predicted, stage_at
+
+
+def next_guide(memory: Memory, window: Window) -> Gaussian | None:
+    """The guide after the departing stage. There is one only if that stage has sites, and all are on noises."""
+    if window.sites is None or len(window.y) == 1 or not memory["is_noise"].all():
+        return None
+    if "guide_mean" in memory:
+        guide = Gaussian(memory["guide_mean"], memory["guide_root"])
+    else:
+        guide = Gaussian(memory["means"][0], memory["roots"][0])
+    return _advanced(guide, window.stage_arrays, window.E[0], memory["is_late"], window.sites[0])
+
+
+@kernel
+def _advanced(guide: Gaussian, arrays: StageArrays, E: Array, is_late: Flags, sites: Array) -> Gaussian:
+    now = carrying_late_rows(stage_at(Stages(*arrays), 0), E, is_late)
+    z, U = measured(guide.mean, guide.root, now)
+    h = np.zeros(len(z))
+    for r in range(len(E)):
+        for from_end in range(1, len(now.Q_root) + len(now.y) + 1):  # both vectors end in (w, v)
+            h[-from_end] = E[r, -from_end]
+        value, variance = sites[r]
+        if variance < np.inf:
+            observe(z, U, h, value, variance)
+    mean, root = predicted(z, U, now)
+    return Gaussian(mean, root)

@@ -1,0 +1,137 @@
+"""One member of the bank takes in one sample: y as a Kalman filter does, and then each bound by its moments."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from arrival_mhe.arrival.moments.laws import (
+    FAR,
+    PARTS,
+    AtBound,
+    Law,
+    Quantity,
+    clipped,
+    noise_shares,
+    state_shares,
+    weigh,
+)
+from arrival_mhe.arrival.moments.rows import Flags, Rows
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.compiled import kernel, lean_kernel
+from arrival_mhe.filters.gaussian import Gaussian, add_multiple, concentrate, dot, move, spread
+from arrival_mhe.filters.kalman import measure
+
+_NARROWEST = 1e-3  # by which one match may shrink a spread, so that later data can still move it
+_ROUNDING = 1e-12  # a spread below this share of a value, or of an earlier spread, is none
+
+
+class Scratch(NamedTuple):
+    """What `assimilate` works out for each row. All members use the same arrays in turn."""
+
+    centres: Array  # (rows,) the mean before y, which is the origin of a law's units
+    units: Array  # (rows,) the standard deviation before y
+    explained: Array  # (rows, PARTS) each part's posterior probability, or zeros if the row was passed over
+
+
+@kernel
+def new_scratch(rows: int) -> Scratch:
+    return Scratch(np.empty(rows), np.empty(rows), np.empty((rows, PARTS)))
+
+
+@kernel
+def assimilate(
+    belief: Gaussian, C: Array, y: Array, rows: Rows, law: Law, counts: Array, scratch: Scratch
+) -> float:
+    """Take in y and the bounds, in place, and return the log-likelihood of y under the law."""
+    z, U = belief
+    _expect(z, U, rows, law, scratch)
+    evidence = 0.0
+    if len(rows.h) > 1 and law.state.at_bound == AtBound.IS_MATCHED:
+        # Each row's law sums to one, but the product of those of correlated rows does not.
+        evidence -= _match(z.copy(), U.copy(), rows, law, counts, scratch)
+    evidence += measure(z, U, C, y)
+    return evidence + _match(z, U, rows, law, counts, scratch)
+
+
+@lean_kernel
+def _expect(z: Array, U: Array, rows: Rows, law: Law, scratch: Scratch) -> None:
+    """Note each row's moments before y. A state that saturates does so here, for y sees the saturated value."""
+    for r in range(len(rows.h)):
+        h = rows.h[r]
+        scratch.centres[r] = dot(h, z)
+        scratch.units[r] = spread(U, h)
+        if law.state.at_bound == AtBound.SATURATES and not (rows.is_noise[r] or rows.is_late[r]):
+            _clip(z, U, h, rows.lower[r], rows.upper[r])
+
+
+@lean_kernel
+def _match(z: Array, U: Array, rows: Rows, law: Law, counts: Array, scratch: Scratch) -> float:
+    """Give each row in turn the mean and variance that it has under the law. Return the evidence for the law."""
+    evidence = 0.0
+    scratch.explained[:] = 0.0
+    for r in range(len(rows.h) - 1, -1, -1):  # noises first, since they are what moves a state to its bound
+        if not (rows.is_noise[r] or law.state.at_bound == AtBound.IS_MATCHED):
+            continue
+        h = rows.h[r]
+        centre, unit = scratch.centres[r], scratch.units[r]
+        lower = (rows.lower[r] - centre) / unit
+        upper = (rows.upper[r] - centre) / unit
+        mean = (dot(h, z) - centre) / unit
+        is_far = min(-lower, upper) > FAR and lower + 1.0 < mean < upper - 1.0
+        if is_far or not unit > _ROUNDING * abs(centre):
+            continue
+        row, sigma = concentrate(U, h)
+        loading = sigma / unit
+        if not abs(loading) > _ROUNDING:
+            continue
+        quantity = Quantity(lower, upper, mean, loading * loading)
+        shares = scratch.explained[r]
+        if rows.is_noise[r]:
+            noise_shares(law.noise, quantity, counts[r], shares)
+        else:
+            state_shares(law.state, quantity, shares)
+        posterior = weigh(shares, quantity)
+        shrink = max(math.sqrt(posterior.variance) / abs(loading), _NARROWEST)
+        move(z, U, row, (posterior.mean - mean) / loading, shrink)
+        evidence += posterior.evidence
+    return evidence
+
+
+@lean_kernel
+def learn(counts: Array, explained: Array, is_noise: Flags, keep: float) -> None:
+    """For each noise that was just matched, let its counts decay by `keep`, and add what each part explained."""
+    for r in range(len(counts)):
+        total = 0.0
+        for i in range(PARTS):
+            total += explained[r, i]
+        if is_noise[r] and total != 0.0:
+            for i in range(PARTS):
+                counts[r, i] = keep * counts[r, i] + explained[r, i]
+
+
+@lean_kernel
+def _clip(z: Array, U: Array, h: Array, lower: float, upper: float) -> None:
+    """Saturate hᵀz by moving z along h, and not along what is correlated with it."""
+    centre, unit = dot(h, z), spread(U, h)
+    if not unit > 0.0:
+        return
+    shift, variance = clipped((lower - centre) / unit, (upper - centre) / unit)
+    shrink = max(math.sqrt(variance), _NARROWEST)
+    length = dot(h, h)
+    add_multiple(z, shift * unit / length, h)
+    if shrink != 1.0:
+        for source in U:
+            add_multiple(source, (shrink - 1.0) * dot(h, source) / length, h)
+
+
+@lean_kernel
+def is_near_a_bound(z: Array, U: Array, rows: Rows) -> bool:
+    """Whether some state is."""
+    for r in range(len(rows.h)):
+        if rows.is_noise[r] or rows.is_late[r]:
+            continue
+        value = dot(rows.h[r], z)
+        if min(value - rows.lower[r], rows.upper[r] - value) < FAR * spread(U, rows.h[r]):
+            return True
+    return False

@@ -1,0 +1,56 @@
+"""The `moments` updater. Its bank travels in the prior's memory."""
+
+from dataclasses import dataclass
+from operator import itemgetter
+from typing import Any
+
+from numpy.typing import NDArray
+
+from arrival_mhe.arrival.moments.bank import Bank, new_bank, next_belief
+from arrival_mhe.arrival.moments.guide import next_guide
+from arrival_mhe.arrival.prior import Memory, Prior
+from arrival_mhe.arrival.window import Window
+from arrival_mhe.base.checks import positive
+
+_bank_arrays = itemgetter(*Bank._fields)
+
+
+@dataclass(frozen=True)
+class Moments:
+    """A bank of filters that replace each bounded quantity by its moments under a law that they learn.
+
+    The members differ in how often they expect a noise or state to rest on its bound. They are weighted
+    by how well they predicted about the last `memory` samples, and merged into the prior. Without bounds
+    this is the Kalman filter.
+    """
+
+    memory: float = 200.0
+
+    def __post_init__(self) -> None:
+        if positive(self.memory, "memory") < 1.0:
+            raise ValueError(f"memory is a number of samples, 1 or more; got {self.memory}")
+
+    def update(self, prior: Prior, window: Window) -> Prior:
+        last = prior.memory or new_bank(prior, window)._asdict()
+        memory = _copied(last)
+        guide = next_guide(last, window)
+        keep = 1.0 - 1.0 / self.memory
+        mean, root = next_belief(
+            _bank_arrays(memory), window.stage_arrays, window.inequality_arrays, keep, guide
+        )
+        if guide is not None:
+            memory.update(guide_mean=guide.mean, guide_root=guide.root)
+        return Prior.from_root(mean, root, memory)
+
+
+def _copied(memory: Memory) -> dict[str, NDArray[Any]]:
+    """The kernel works in place, and the last prior must stay as it is."""
+    return {
+        "is_noise": memory["is_noise"],
+        "is_late": memory["is_late"],
+        "means": memory["means"].copy(),
+        "roots": memory["roots"].copy(),
+        "scores": memory["scores"].copy(),
+        "counts": memory["counts"].copy(),
+        "kalman_root": memory["kalman_root"].copy(),
+    }
