@@ -22,13 +22,14 @@ def regressions(study: Study, baseline: Study, tolerance: float = TOLERANCE) -> 
     """The cells of the baseline that are now missing, diverge more often, or have a larger RMSE."""
     positive(tolerance, "tolerance", or_zero=True)
     if (study.name, study.metric, study.seeds) != (baseline.name, baseline.metric, baseline.seeds):
-        old_kind, new_kind = (
-            f"the {s.metric} of {s.name} on seeds {s.seeds[0]} to {s.seeds[-1]}" for s in (baseline, study)
+        raise ValueError(
+            f"the baseline has {_kind(baseline)}, but the study {_kind(study)}; write a new baseline"
         )
-        raise ValueError(f"the baseline has {old_kind}, but the study {new_kind}; write a new baseline")
-    now, found = {cell[:2]: cell for cell in study.cells}, []
+    cells = {(cell.name, cell.horizon): cell for cell in study.cells}
+    found = []
     for old in baseline.cells:
-        new, label = now.get(old[:2]), old.name if old.horizon is None else f"{old.name} at N = {old.horizon}"
+        new = cells.get((old.name, old.horizon))
+        label = old.name if old.horizon is None else f"{old.name} at N = {old.horizon}"
         if new is None:
             found.append(f"{label} was not run")
         elif new.divergence_rate > old.divergence_rate:
@@ -39,6 +40,10 @@ def regressions(study: Study, baseline: Study, tolerance: float = TOLERANCE) -> 
         elif not old.divergence_rate and not new.rmse <= (1.0 + tolerance) * old.rmse:
             found.append(f"{label} has RMSE {new.rmse:.4g}, up from {old.rmse:.4g}")
     return found
+
+
+def _kind(study: Study) -> str:
+    return f"the {study.metric} of {study.name} on seeds {study.seeds[0]} to {study.seeds[-1]}"
 
 
 def repeat(baseline: Study, subject: Subject, workers: int | None = None) -> Study:
@@ -64,11 +69,10 @@ def repeat(baseline: Study, subject: Subject, workers: int | None = None) -> Stu
 
 def across_plants(updaters: Sequence[str], horizon: int = 2, **study: Any) -> pd.DataFrame:
     """The RMSE of the FIE and of each updater, with a row for each linear plant and law. Divergence gives infinity."""
-    cases = [(plant, law) for plant in ("rao", "leak") for law in LAWS] + [
-        (name, None) for name in ("second-order", *VARIETY)
-    ]
+    cases: list[tuple[str, str | None]] = [(plant, law) for plant in ("rao", "leak") for law in LAWS]
+    cases += [(name, None) for name in ("second-order", *VARIETY)]
     rows = {}
-    for plant, law in track(cases, "Plants", True):
+    for plant, law in track(cases, "Plants", show=True):
         result = horizon_study(
             plant, updaters, [horizon], law=law, with_baselines=False, progress=False, **study
         )

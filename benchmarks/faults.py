@@ -36,7 +36,8 @@ class Stuck(Fault):
     stop: float = 0.7
 
     def errors(self, Y: Array, sigma: Array, rng: np.random.Generator) -> Array:
-        errors, (rows, channel) = np.zeros_like(Y), _affected(self, Y)
+        rows, channel = _affected(self, Y)
+        errors = np.zeros_like(Y)
         errors[rows, channel] = Y[rows, channel][:1] - Y[rows, channel]
         return errors
 
@@ -51,7 +52,8 @@ class Drift(Fault):
     size: float = 20.0
 
     def errors(self, Y: Array, sigma: Array, rng: np.random.Generator) -> Array:
-        errors, (rows, channel) = np.zeros_like(Y), _affected(self, Y)
+        rows, channel = _affected(self, Y)
+        errors = np.zeros_like(Y)
         errors[rows, channel] = np.linspace(0.0, self.size, len(Y[rows]) + 1)[1:]
         return errors * sigma
 

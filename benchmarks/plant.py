@@ -6,16 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from arrival_mhe.arrival import Updater
 from arrival_mhe.base import checks
-from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.arrays import Array, Values
 from arrival_mhe.base.clock import Clock
 from arrival_mhe.base.records import as_record, ordered_rows
 from arrival_mhe.benchmarks.faults import Fault
 from arrival_mhe.estimators.mhe import MHE
 from arrival_mhe.models.base import Model
 
-Sampler = Callable[[np.random.Generator, int], Any]  # (rng, count) → count rows of noise
+Sampler = Callable[[np.random.Generator, int], Values]  # (rng, count) → count rows of noise
 MAX_LOG = 20_000  # samples; the full-information estimator's work grows with their square
+_FEWEST_SIMULATED = 4  # scored samples, so that there is a last quarter
+_FEWEST_LOGGED = 20  # scored samples, one for each block of the bootstrap
 
 
 class Trial(NamedTuple):
@@ -35,7 +38,7 @@ class Subject:
     settling: int = field(default=20, kw_only=True)  # first samples that are not scored
     reference_horizon: int | None = field(default=None, kw_only=True)  # where the FIE would take too long
 
-    def estimator(self, arrival: Any, horizon: int | None, **changes: Any) -> MHE:
+    def estimator(self, arrival: str | Updater, horizon: int | None, **changes: Any) -> MHE:
         options: dict[str, Any] = self.options | {"arrival": arrival, "horizon": horizon} | changes
         return MHE(self.model, **options)
 
@@ -54,41 +57,41 @@ class Plant(Subject):
 
     noise: Sampler | None = None
     sensor_noise: Sampler | None = field(default=None, kw_only=True)
-    start: Any = field(default=None, kw_only=True)
-    inputs: Any = field(default=None, kw_only=True)  # (samples, nu), or one row for all
+    start: Values = field(default=None, kw_only=True)
+    inputs: Values = field(default=None, kw_only=True)  # (samples, nu), or one row for all
     samples: int = field(default=150, kw_only=True)
     faults: Sequence[Fault] = field(default=(), kw_only=True)  # of the sensors
     saturates: bool = field(default=True, kw_only=True)
     particles: int = field(default=10_000, kw_only=True)  # 0 leaves out the particle filter
 
     def __post_init__(self) -> None:
-        checks.whole(self.samples, "samples", checks.whole(self.settling, "settling") + 4)
+        checks.whole(self.samples, "samples", checks.whole(self.settling, "settling") + _FEWEST_SIMULATED)
 
     def trial(self, seed: int) -> Trial:
-        rng, model, U = np.random.default_rng(seed), self.model, self.input_record()
-        x = (
-            self.first_states(rng, 1)
-            if self.start is None
-            else model.initial_belief(self.start, 1.0)[0][None]
-        )
-        X, Y = np.empty((self.samples, model.nx)), np.empty((self.samples, model.ny))
+        model = self.model
+        rng = np.random.default_rng(seed)
+        U = self.input_record()
+        X = np.empty((self.samples, model.nx))
+        Y = np.empty((self.samples, model.ny))
+        x = self._true_start(rng)
         for k, u in enumerate(U):
             sensor = model.sensor(k, u)
-            v = self._draw(
-                self.sensor_noise,
-                "v_bounds",
-                model.R_root if model.R_root.ndim == 2 else model.R_root[k],
-                rng,
-                1,
-            )
-            X[k], Y[k] = x[0], (sensor(x) + v)[0]
+            v = self._draw(self.sensor_noise, "v_bounds", _at_sample(model.R_root, k), rng, 1)
+            X[k] = x[0]
+            Y[k] = (sensor(x) + v)[0]
             if k < self.samples - 1:
                 x = self.next_states(x, k, u, rng)
         for i, fault in enumerate(self.faults):
-            Y = Y + fault.errors(
-                Y, np.linalg.norm(model.R_root, axis=-2), np.random.default_rng([seed, 2, i])
-            )
+            own_rng = np.random.default_rng([seed, 2, i])  # so that a fault leaves the noises as they are
+            Y = Y + fault.errors(Y, np.linalg.norm(model.R_root, axis=-2), own_rng)
         return Trial(checks.finite(X, "the simulated state X"), Y, U)
+
+    def _true_start(self, rng: np.random.Generator) -> Array:
+        """As a single row."""
+        if self.start is None:
+            return self.first_states(rng, 1)
+        start, _ = self.model.initial_belief(self.start, 1.0)
+        return start[None]
 
     @property
     def has_gaussian_sensor(self) -> bool:
@@ -114,8 +117,7 @@ class Plant(Subject):
 
     def next_states(self, x: Array, k: int, u: Array, rng: np.random.Generator) -> Array:
         """One step of the true plant from each row of x."""
-        root = self.model.Q_root
-        w = self._draw(self.noise, "w_bounds", root if root.ndim == 2 else root[k], rng, len(x))
+        w = self._draw(self.noise, "w_bounds", _at_sample(self.model.Q_root, k), rng, len(x))
         return self.saturated(self.model.simulate(k, x, u, w))
 
     def saturated(self, x: Array) -> Array:
@@ -125,6 +127,7 @@ class Plant(Subject):
     def _draw(
         self, sampler: Sampler | None, bounds: str, root: Array, rng: np.random.Generator, count: int
     ) -> Array:
+        """Rows of noise from the sampler, or else from the Gaussian cut off at the option named `bounds`."""
         if sampler is not None:
             rows = checks.finite(sampler(rng, count), "a sampler's noise")
             if rows.shape != (count, len(root)) and not (rows.ndim < 2 and rows.size == count * len(root)):
@@ -148,16 +151,21 @@ class Plant(Subject):
 class Log(Subject):
     """A model with measured data. There are no true states, so the score is the one-step prediction error."""
 
-    Y: Any
-    U: Any = None
-    t: Any = field(default=None, kw_only=True)
+    Y: Values
+    U: Values = None
+    t: Values = field(default=None, kw_only=True)
     settling: int = field(default=10, kw_only=True)
 
     def trial(self, seed: int) -> Trial:
         record = as_record(self.model, self.Y, self.U, self.t)
-        if not self.settling + 20 <= len(record.y) <= MAX_LOG:
+        if not self.settling + _FEWEST_LOGGED <= len(record.y) <= MAX_LOG:
             raise ValueError(
-                f"a study needs {self.settling + 20} to {MAX_LOG:,} samples of a log; got {len(record.y):,}"
+                f"a study needs {self.settling + _FEWEST_LOGGED} to {MAX_LOG:,} samples of a log; got {len(record.y):,}"
             )
         _, t = Clock(self.model.dt).read(record.times, None, 0)
         return Trial(None, record.y, record.u, t)
+
+
+def _at_sample(root: Array, k: int) -> Array:
+    """A noise's root, which may vary with time."""
+    return root if root.ndim == 2 else root[k]

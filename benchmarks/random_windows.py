@@ -33,14 +33,15 @@ def record(seed: int, number: int) -> Iterator[Case]:
     y[rng.random(y.shape) < rng.choice([0.0, 0.1, 0.4])] = np.nan
     obeys &= ~outliers.any(axis=1)
 
-    nx, horizon = len(plant.mean), int(rng.choice([1, 2, 3, 5, 10, 10, 15]))
+    nx = len(plant.mean)
+    horizon = int(rng.choice([1, 2, 3, 5, 10, 10, 15]))
     means = truth[:, :nx] + rng.normal(size=(len(y), nx)) @ plant.root
     root = plant.root * rng.choice([1.0, 1e3, 1e6], p=[0.8, 0.1, 0.1])
     units = np.power(10.0, rng.uniform(-6.0, 6.0, truth.shape[1]) * (rng.random() < 0.3))
     for last in range(WINDOWS_PER_RECORD):
         first = max(last - horizon, 0)
         qp = plant._replace(mean=means[first], root=root, y=y[first : last + 1])
-        yield Case(qp, int(first > 0), bool(obeys[first : last + 1].all()), units)
+        yield Case(qp, shift=int(first > 0), is_planted=bool(obeys[first : last + 1].all()), units=units)
 
 
 def rescaled(qp: StagedQP, units: Array) -> StagedQP:
@@ -62,7 +63,8 @@ def rescaled(qp: StagedQP, units: Array) -> StagedQP:
 
 def _matrix(rng: np.random.Generator, rows: int, columns: int) -> Array:
     """More often than not it lacks rank, by a column of zeros or by a product of thin factors."""
-    matrix, kind = rng.normal(size=(rows, columns)), rng.random()
+    matrix = rng.normal(size=(rows, columns))
+    kind = rng.random()
     if kind < 0.4 and columns > 1:
         matrix[:, rng.integers(columns)] = 0.0
     elif kind < 0.6 and min(rows, columns) > 1:
@@ -76,7 +78,8 @@ def _matrix(rng: np.random.Generator, rows: int, columns: int) -> Array:
 def _plant(rng: np.random.Generator) -> StagedQP:
     """Without data and rows."""
     nx = int(rng.choice([1, 2, 2, 2, 3, 3, 4, 6]))
-    nw, ny = int(rng.choice([1, int(rng.integers(1, nx + 1))])), int(rng.choice([1, 1, 2, 3]))
+    nw = int(rng.choice([1, int(rng.integers(1, nx + 1))]))
+    ny = int(rng.choice([1, 1, 2, 3]))
     A = _matrix(rng, nx, nx)
     A *= rng.uniform(0.3, 1.15) / max(np.abs(np.linalg.eigvals(A)).max(), 0.5)
     return StagedQP(

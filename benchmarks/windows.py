@@ -36,11 +36,13 @@ def tally_windows(count: int, seed: int = 0, workers: int | None = None) -> Tall
     """Solve and judge `count` windows. The result does not depend on the number of workers."""
     count, seed = whole(count, "count", 1), whole(seed, "seed")
     batches = [range(start, min(start + _BATCH, count)) for start in range(0, count, _BATCH)]
-    total, work = Tally(), partial(_tally_batch, seed)
+    total = Tally()
+    work = partial(_tally_batch, seed)
     with pool(None, workers, count) as executor, progress_bar() as bar:
         line = bar.add_task("Windows", total=count)
         total.add(work(batches[0]))  # here, so that the kernels are compiled once for all workers
-        for tally in (executor.map if executor else map)(work, batches[1:]):
+        mapped = executor.map(work, batches[1:]) if executor else map(work, batches[1:])
+        for tally in mapped:
             total.add(tally)
             bar.update(line, completed=total.counts.total(), description=f"{len(total.faults)} wrong")
     return total
@@ -61,7 +63,8 @@ def tally_record(solver: Solver, seed: int, number: int, most: int = WINDOWS_PER
     for sample, (case, result) in enumerate(islice(_results(solver, seed, number), most)):
         fault = None
         if isinstance(result, Solution):
-            outcome, fault = "solved", fault_in(case.qp, _in_plain_units(case, result))
+            outcome = "solved"
+            fault = fault_in(case.qp, _in_plain_units(case, result))
         elif isinstance(result, InfeasibleError):
             outcome = "infeasible"
             if case.is_planted or (number % _PROGRAMME_EVERY == 0 and is_feasible(case.qp)):
@@ -75,7 +78,8 @@ def tally_record(solver: Solver, seed: int, number: int, most: int = WINDOWS_PER
 
 
 def _results(solver: Solver, seed: int, number: int) -> Iterator[tuple[Case, Solution | SolverError]]:
-    guess, shift = None, 0
+    guess = None
+    shift = 0  # the stages that have left since the guess was solved
     for case in record(seed, number):
         shift += case.shift
         try:

@@ -40,8 +40,13 @@ def main() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)
     except (ValueError, TypeError, OSError, ImportError, SolverError, MemoryError) as error:
-        named = isinstance(error, OSError) and error.filename
-        message = (
-            f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and named else str(error)
-        )
-        sys.exit(" ".join(["error:", message or type(error).__name__, *getattr(error, "__notes__", ())]))
+        sys.exit(_message(error))
+
+
+def _message(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        cause = f"{error.filename}: {error.strerror}"
+    else:
+        cause = str(error) or type(error).__name__
+    notes = getattr(error, "__notes__", ())  # Python sets this only with the first note
+    return " ".join(["error:", cause, *notes])

@@ -31,14 +31,18 @@ class ListCommand(TyperCommand):
             if flag in _LISTS:
                 open_list = lists.setdefault(flag, [])
                 open_list.append(value)
-            elif open_list is not None and not word.startswith("--") and not word.endswith((".toml", ".py")):
+            elif open_list is not None and not _ends_a_list(word):
                 open_list.append(word)
             else:
                 open_list = None
                 others.append(word)
-        return super().parse_args(
-            ctx, others + [f"{flag}={' '.join(words)}" for flag, words in lists.items()]
-        )
+        joined = [f"{flag}={' '.join(entries)}" for flag, entries in lists.items()]
+        return super().parse_args(ctx, others + joined)
+
+
+def _ends_a_list(word: str) -> bool:
+    """Another flag does, and so does a model file."""
+    return word.startswith("--") or word.endswith((".toml", ".py"))
 
 
 def words(text: str) -> list[str]:

@@ -44,9 +44,9 @@ def accuracy(
     if baseline is None and (update or subject.name != "rao"):
         raise ValueError("give --baseline FILE; with --update it is written, and afterwards compared with")
     if update and baseline is not None:
-        horizon_study(
-            subject, **grid(updaters, horizons), trials=trials, with_baselines=False, workers=workers
-        ).to_json(baseline)
+        chosen = grid(updaters, horizons)
+        study = horizon_study(subject, **chosen, trials=trials, with_baselines=False, workers=workers)
+        study.to_json(baseline)
         print(f"Wrote {baseline}")
         return
     if updaters or horizons:
@@ -71,7 +71,8 @@ def plants(
     names = words(updaters or "fixed ekf smoother active-set forgetting constant-trace gradient moments")
     table = across_plants(names, horizon, trials=trials, seed=seed, workers=workers)
     ratios = table[names].div(table[names].min(axis=1), axis=0)
-    table.loc["worst ratio to the best"], table.loc["median ratio"] = ratios.max(), ratios.median()
+    table.loc["worst ratio to the best"] = ratios.max()
+    table.loc["median ratio"] = ratios.median()
     print(f"RMSE at N = {horizon}; inf where a trial diverged")
     print(table.to_string(float_format=lambda value: f"{value:#.3g}", na_rep=""))
 
@@ -88,10 +89,16 @@ def speed(
 
     for race in races(words(only) if only else list(SUITES), positive(effort, "effort")):
         print(f"\n{race.title}\n{'':32}{'median µs':>12}{'99% µs':>12}{'× the first':>13}{'difference':>12}")
-        for name, median, slowest, difference in race.timings:
-            figures = f"{1e6 * median:12,.1f}{1e6 * slowest:12,.0f}{median / race.timings[0].median:13,.2f}"
-            print(f"{name:32}{figures}{difference:12.0e}".removesuffix("nan").rstrip())
-        print(race.note, end="\n" * bool(race.note), flush=True)
+        first = race.timings[0]
+        for timing in race.timings:
+            line = f"{timing.name:32}{1e6 * timing.median:12,.1f}{1e6 * timing.slowest:12,.0f}"
+            line += f"{timing.median / first.median:13,.2f}"
+            if timing.difference is not None:
+                line += f"{timing.difference:12.0e}"
+            print(line)
+        if race.note:
+            print(race.note)
+        sys.stdout.flush()
 
 
 @bench.command()

@@ -5,7 +5,7 @@ import os
 import sys
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TextIO
 
 import typer
 
@@ -36,18 +36,18 @@ def estimate(
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding="utf-8")
         drawing = stack.enter_context(replacing(plot)) if plot else None
-        sink: Any = sys.stdout
+        sink: TextIO = sys.stdout
         if out is not None:
-            sink = stack.enter_context(
-                stack.enter_context(replacing(out)).open("w", encoding="utf-8", newline="")
-            )
+            draft = stack.enter_context(replacing(out))
+            sink = stack.enter_context(draft.open("w", encoding="utf-8", newline=""))
         live = not source.seekable()  # a pipe or a terminal, unlike `- < log.csv`
-        # Ctrl-C is how a live stream ends.
-        with progress_bar(not sink.isatty()) as bar, suppress(*[KeyboardInterrupt] * live):
+        normal_ends = [KeyboardInterrupt] if live else []  # Ctrl-C is how a live stream ends
+        with progress_bar(not sink.isatty()) as bar, suppress(*normal_ends):
             task = bar.add_task("Estimating", total=None)
             size = 0 if live else os.fstat(source.fileno()).st_size
             for done, read in work.filter(source, sink, live):
-                bar.update(task, completed=done, total=read * size / source.tell() if size else None)
+                expected_rows = read * size / source.tell() if size else None
+                bar.update(task, completed=done, total=expected_rows)
         if drawing:
             work.kept().plot().savefig(drawing, dpi=130)
     print(work.summary(), file=sys.stderr)

@@ -42,12 +42,13 @@ def study(
     from arrival_mhe.benchmarks.described import describe
     from arrival_mhe.benchmarks.study.report import report
 
-    subject, chosen = describe(plant, law, log), grid(updaters, horizons)
-    options = {"estimate": mean and "mean", "loss": loss, "advanced_step": advanced_step}
+    subject = describe(plant, law, log)
+    chosen = grid(updaters, horizons)
+    options = {"estimate": "mean" if mean else None, "loss": loss, "advanced_step": advanced_step}
     with ExitStack() as stack:
-        client = scheduler and stack.enter_context(
-            require("distributed", "cluster").Client(scheduler, timeout=10)
-        )
+        client = None
+        if scheduler:
+            client = stack.enter_context(require("distributed", "cluster").Client(scheduler, timeout=10))
         result = horizon_study(
             subject,
             **chosen,

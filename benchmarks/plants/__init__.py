@@ -4,7 +4,6 @@ import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from importlib import import_module
 
 from arrival_mhe.base.checks import one_of
 from arrival_mhe.benchmarks.plant import Plant
@@ -16,8 +15,17 @@ __all__ = ["LAWS", "PLANTS", "VARIETY", "make_plant"]
 
 def _nonlinear(name: str) -> Plant:
     """These need CasADi, so they load when they are asked for."""
-    module = import_module(f"{__name__}.{'column' if name == 'column' else 'nonlinear'}")
-    return getattr(module, name.replace("-", "_"))()  # type: ignore[no-any-return]
+    from arrival_mhe.benchmarks.plants import column, nonlinear
+
+    factories = {
+        "gas": nonlinear.gas,
+        "batch": nonlinear.batch,
+        "cstr": nonlinear.cstr,
+        "flash": nonlinear.flash,
+        "column": column.column,
+        "carleman-cstr": nonlinear.carleman_cstr,
+    }
+    return factories[name]()
 
 
 PLANTS: dict[str, Callable[..., Plant]] = {"rao": rao, "leak": leak, "second-order": second_order, **VARIETY}

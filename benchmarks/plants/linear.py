@@ -1,14 +1,16 @@
 """The linear benchmark plants."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from arrival_mhe.base.arrays import Array, Values
 from arrival_mhe.benchmarks.plant import Plant, Sampler, Trial
 from arrival_mhe.models.linear import LinearModel
 
 # Laws for a noise that the estimator takes as (0, 1) with w ≥ 0.
-LAWS: dict[str, Any] = {
+LAWS: dict[str, Callable[[np.random.Generator, tuple[int, int]], Array]] = {
     "half-normal": lambda rng, size: np.abs(rng.normal(size=size)),
     "exponential": lambda rng, size: rng.exponential(0.7, size),
     "uniform": lambda rng, size: rng.uniform(0.0, 1.7, size),
@@ -17,7 +19,7 @@ LAWS: dict[str, Any] = {
 }
 
 
-def scaled(law: str, spreads: Any) -> Sampler:
+def scaled(law: str, spreads: Values) -> Sampler:
     """A law from `LAWS` for each noise, times that noise's standard deviation."""
     return lambda rng, count: LAWS[law](rng, (count, len(spreads))) * spreads
 
@@ -44,7 +46,7 @@ def leak(law: str = "half-normal") -> Plant:
     return Plant(model, scaled(law, np.sqrt([0, 5, 0, 0, 15])), name="leak", options=options)
 
 
-def second_order_model(**noise: Any) -> LinearModel:
+def second_order_model(**noise: Values) -> LinearModel:
     """1/(s + 1)² sampled every 0.1 s, from Hedengren and Edgar (2005)."""
     return LinearModel(
         [[0.8144, -0.0905], [0.0905, 0.9953]], [0.0905, 0.0047], [0, 1], R=0.01, dt=0.1, **noise
@@ -65,10 +67,10 @@ def slides_example(
     In the second, x1 is known to stay within [0, 0.2], and an offset on the input is estimated. The slides
     do not give its size. The offset of -0.46 here takes the step response's x1 just up to that bound.
     """
-    plant = Plant(
-        second_order_model(Q=0.0), start=[0, 0], inputs=[0.54 if number == 2 else 1.0], samples=samples
-    )
-    model, trial = second_order_model(Q=0.0), plant.trial(seed)._replace(U=np.ones((samples, 1)))
+    true_input = 0.54 if number == 2 else 1.0
+    plant = Plant(second_order_model(Q=0.0), start=[0, 0], inputs=[true_input], samples=samples)
+    trial = plant.trial(seed)._replace(U=np.ones((samples, 1)))
+    model = second_order_model(Q=0.0)
     if number == 1:
         return model, {"x0": [1, 1], "alpha": 0.5}, trial
     options = {"x0": [1, 1, 0], "alpha": 0.5, "x_bounds": ([0, None, None], [0.2, None, None])}

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from arrival_mhe.base.arrays import Bounds, Values
 from arrival_mhe.benchmarks.plant import Plant, Sampler
 from arrival_mhe.benchmarks.plants.linear import rao, scaled
 from arrival_mhe.models.linear import LinearModel
@@ -13,12 +13,12 @@ from arrival_mhe.models.linear import LinearModel
 _POSITIVE = {"x_bounds": (0, None)}
 
 
-def _level(noise: Sampler | None = None, Q: float = 0.1, start: Any = None, **bounds: Any) -> Plant:
+def _level(noise: Sampler | None = None, Q: float = 0.1, start: Values = None, **bounds: Bounds) -> Plant:
     """A random walk under a noisy sensor."""
     return Plant(LinearModel(A=1, C=1, Q=Q, R=1), noise, options=bounds or _POSITIVE, start=start)
 
 
-def _tanks(noise: Sampler | None = None, start: Any = None) -> Plant:
+def _tanks(noise: Sampler | None = None, start: Values = None) -> Plant:
     """Two in series, of which the lower is measured."""
     return Plant(
         LinearModel(A=[[0.9, 0], [0.1, 0.95]], C=[0, 1], Q=0.01, R=0.04),
@@ -62,8 +62,8 @@ VARIETY: dict[str, Callable[[], Plant]] = {
     "rao-small": partial(_rao, scaled("half-normal", [0.1])),
     "rao-large": partial(_rao, scaled("half-normal", [3.0])),
     "rao-constant": partial(_rao, lambda rng, n: np.full(n, 0.7)),
-    "rao-box": partial(_rao, lambda rng, n: rng.uniform(-1, 1, n), 1.0, -1.0),
-    "rao-bang-bang": partial(_rao, lambda rng, n: rng.choice([-1.0, 1.0], n), 1.0, -1.0),
+    "rao-box": partial(_rao, lambda rng, n: rng.uniform(-1, 1, n), lower=-1.0, upper=1.0),
+    "rao-bang-bang": partial(_rao, lambda rng, n: rng.choice([-1.0, 1.0], n), lower=-1.0, upper=1.0),
     "level-clipped": _level,
     "level-resting": partial(_level, scaled("zero", [1]), start=0),
     "level-draining": partial(_level, lambda rng, n: 3.0 * (rng.random(n) < 0.02) - 0.1),
@@ -73,9 +73,9 @@ VARIETY: dict[str, Callable[[], Plant]] = {
     "constant-on-bound": partial(_level, Q=1e-6, start=0),
     "constant-near-bound": partial(_level, Q=1e-6, start=0.2),
     "tanks-noisy": _tanks,
-    "tanks-emptying": partial(_tanks, scaled("zero", [1, 1]), [2, 0]),
+    "tanks-emptying": partial(_tanks, scaled("zero", [1, 1]), start=[2, 0]),
     "no-fault": _no_fault,
-    "random-half-normal": partial(_random, 7, 5, 4, "half-normal"),
-    "random-sparse": partial(_random, 5, 3, 4, "sparse"),
-    "random-zero": partial(_random, 7, 2, 1, "zero"),
+    "random-half-normal": partial(_random, nx=7, nw=5, ny=4, law="half-normal"),
+    "random-sparse": partial(_random, nx=5, nw=3, ny=4, law="sparse"),
+    "random-zero": partial(_random, nx=7, nw=2, ny=1, law="zero"),
 }

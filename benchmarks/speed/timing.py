@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.progress import track
+from arrival_mhe.estimators.explicit import ExplicitMHE
+from arrival_mhe.estimators.mhe import MHE
 
 _TURN = 10  # samples that one runner takes before the next has its turn
 
@@ -23,7 +26,7 @@ class Timing(NamedTuple):
     name: str
     median: float  # seconds
     slowest: float  # the 99th percentile
-    difference: float  # the largest from the first runner's answer, or NaN
+    difference: float | None = None  # the largest from the first runner's answer, if they are compared
 
 
 class Race(NamedTuple):
@@ -39,32 +42,36 @@ def race(
     seconds: dict[str, list[float]] = {name: [] for name in runners}
     answers: dict[str, list[Any]] = {name: [] for name in runners}
     for start in track(samples[::_TURN], title):
-        for name, (step, estimate, before) in runners.items():
+        for name, runner in runners.items():
             for k in range(start, min(start + _TURN, samples.stop)):
-                if before:
-                    before(k)
+                if runner.before:
+                    runner.before(k)
                 began = time.perf_counter()
-                result = step(k)
+                result = runner.step(k)
                 seconds[name].append(time.perf_counter() - began)
-                answers[name].append(np.array(estimate(result), float).ravel() if estimate else [np.nan])
-    timings, reference = [], np.array(next(iter(answers.values()))[warm_up:])
+                if runner.estimate:
+                    answers[name].append(np.array(runner.estimate(result), float).ravel())
+    reference = np.array(next(iter(answers.values()))[warm_up:])
+    timings = []
     for name, runner in runners.items():
-        difference = float(np.abs(answers[name][warm_up:] - reference).max())
-        if runner.estimate and not difference <= agree:
-            raise ValueError(
-                f"{title}: {name} is {difference:.1e} from the first optimum, so its time means nothing"
-            )
+        difference = None
+        if runner.estimate:
+            difference = float(np.abs(answers[name][warm_up:] - reference).max())
+            if not difference <= agree:
+                raise ValueError(
+                    f"{title}: {name} is {difference:.1e} from the first optimum, so its time means nothing"
+                )
         median, slowest = np.percentile(seconds[name][warm_up:], [50, 99])
         timings.append(Timing(name, float(median), float(slowest), difference))
     return Race(title, timings)
 
 
-def stepping(estimator: Any, Y: Any, U: Any = None, compared: bool = True) -> Runner:
+def stepping(estimator: MHE | ExplicitMHE, Y: Array, U: Array | None = None, compared: bool = True) -> Runner:
     """The whole public step of one of our estimators."""
-    rows, inputs = list(Y), [None] * len(Y) if U is None else list(U)
-    return Runner(
-        lambda k: estimator.step(rows[k], inputs[k]), (lambda result: result.x) if compared else None
-    )
+    rows = list(Y)
+    inputs = [None] * len(Y) if U is None else list(U)
+    runner = Runner(lambda k: estimator.step(rows[k], inputs[k]))
+    return runner._replace(estimate=lambda result: result.x) if compared else runner
 
 
 def sample_count(samples: int, effort: float, warm_up: int) -> int:

@@ -12,8 +12,13 @@ from arrival_mhe.filters.maps import NoisyMap
 from arrival_mhe.filters.recursive import Belief, Filter
 from arrival_mhe.models.linear import LinearModel
 
-_WIDTH, _SCOUT_WIDTH = 0.2, 3.0  # of the jitter, in the cloud's standard deviations
-_SCOUT_WEIGHT = 3e-3
+_WIDTH = 0.2  # of the jitter, in the cloud's standard deviations
+_SCOUT_WIDTH = 3.0
+_SCOUT_WEIGHT = 3e-3  # of an ordinary particle's
+# The likelihood is flattened until one particle in so many has a squared residual this near the best one's.
+_SURVIVOR_IN = 2000
+_SURVIVOR_EXCESS = 4.0
+_LARGEST_EXCESS = 100.0  # beyond which a weight is as good as zero
 
 
 def baselines(subject: Subject) -> dict[str, Callable[[int], Filter]]:
@@ -42,23 +47,27 @@ class FilterpyKalman(Filter):
     def _predict(self, belief: Belief, transition: NoisyMap) -> Belief:
         from filterpy.kalman import predict
 
-        A, b, G, root = transition.linearised(belief[0])
-        x, P = predict(belief[0], belief[1], A, G @ root.T @ root @ G.T)
+        x, P = belief
+        A, b, G, root = transition.linearised(x)
+        x, P = predict(x, P, A, G @ root.T @ root @ G.T)
         return x + b, P
 
     def _correct(self, belief: Belief, sensor: NoisyMap, y: Array) -> Belief:
         from filterpy.kalman import update
 
-        (C, offset, _, root), seen = sensor.linearised(belief[0]), ~np.isnan(y)
-        P = belief[1] if self._samples else belief[1].T @ belief[1]
-        if not seen.any():
-            return belief[0], P
-        return update(belief[0], P, (y - offset)[seen], root[:, seen].T @ root[:, seen], C[seen])  # type: ignore[no-any-return]
+        x, spread = belief
+        P = spread if self._samples else spread.T @ spread
+        C, offset, _, root = sensor.linearised(x)
+        seen = ~np.isnan(y)
+        if seen.any():
+            x, P = update(x, P, (y - offset)[seen], root[:, seen].T @ root[:, seen], C[seen])
+        return x, P
 
     @property
     def P(self) -> Array:
         """After the first sample the belief holds the covariance itself."""
-        return self._belief[1].copy() if self._samples else super().P
+        _, spread = self._belief
+        return spread.copy() if self._samples else super().P
 
 
 class ParticleFilter(Filter):
@@ -70,37 +79,49 @@ class ParticleFilter(Filter):
 
     def __init__(self, plant: Plant, seed: int) -> None:
         super().__init__(plant.model, plant.options.get("x0"), plant.options.get("P0", 1.0))
-        self._plant, self._rng = plant, np.random.default_rng([seed, 1])  # not the trial's own stream
-        self._belief = self._belief[0], plant.first_states(self._rng, plant.particles)
+        self._plant = plant
+        self._rng = np.random.default_rng([seed, 1])  # not the trial's own stream
+        mean, _ = self._belief
+        self._belief = mean, plant.first_states(self._rng, plant.particles)
         scouts = np.arange(plant.particles) % 4 == 0
         self._weights = np.where(scouts, _SCOUT_WEIGHT, 1.0)
         self._widths = np.where(scouts, _SCOUT_WIDTH, _WIDTH)
-        self._shrink = np.where(
-            scouts, 1.0, np.sqrt(1.0 - _WIDTH**2)
-        )  # so that the jitter keeps the covariance
+        self._shrink = np.where(scouts, 1.0, np.sqrt(1.0 - _WIDTH**2))  # so the jitter keeps the covariance
 
     @property
     def P(self) -> Array:
-        return np.atleast_2d(np.cov(self._belief[1].T, aweights=self._weights))
+        _, particles = self._belief
+        return np.atleast_2d(np.cov(particles.T, aweights=self._weights))
 
     def _predict(self, belief: Belief, transition: NoisyMap) -> Belief:
-        particles = self._plant.next_states(belief[1], self._samples - 1, self._input, self._rng)
+        _, particles = belief
+        particles = self._plant.next_states(particles, self._samples - 1, self._input, self._rng)
         return self._weights @ particles / self._weights.sum(), particles
 
     def _correct(self, belief: Belief, sensor: NoisyMap, y: Array) -> Belief:
-        particles, seen, count = belief[1], ~np.isnan(y), len(belief[1])
-        whitening = np.linalg.pinv(sensor.linearised(belief[0]).root[:, seen])
-        residuals = (y - sensor(particles))[:, seen].dot(whitening)
+        predicted, particles = belief
+        seen = ~np.isnan(y)
+        whitening = np.linalg.pinv(sensor.linearised(predicted).root[:, seen])
+        weights = self._weighed((y - sensor(particles))[:, seen].dot(whitening))
+        mean = weights @ particles
+        return mean, self._resampled(particles, weights, mean)
+
+    def _weighed(self, residuals: Array) -> Array:
+        """The weights after a measurement, from each particle's whitened residuals."""
         squares = np.einsum("ij,ij->i", residuals, residuals)
         excess = squares - squares.min()
-        # The likelihood is flattened if it would leave only a handful of particles.
-        excess /= max(1.0, np.partition(excess, count // 2000)[count // 2000] / 4.0)
-        weights = self._weights * np.exp(-0.5 * np.minimum(excess, 100.0))
+        survivors = len(excess) // _SURVIVOR_IN
+        excess /= max(1.0, np.partition(excess, survivors)[survivors] / _SURVIVOR_EXCESS)
+        weights: Array = self._weights * np.exp(-0.5 * np.minimum(excess, _LARGEST_EXCESS))
         weights /= weights.sum()
-        mean, marks = weights @ particles, (np.arange(count) + self._rng.random()) / count
-        chosen = (
-            particles.T.take(np.searchsorted(np.cumsum(weights), marks), axis=1, mode="clip") - mean[:, None]
-        )
-        variances, axes = np.linalg.eigh(chosen @ chosen.T / count)
-        jitter = (axes * np.sqrt(np.maximum(variances, 0.0))) @ self._rng.standard_normal(chosen.shape)
-        return mean, self._plant.saturated((mean[:, None] + self._shrink * chosen + self._widths * jitter).T)
+        return weights
+
+    def _resampled(self, particles: Array, weights: Array, mean: Array) -> Array:
+        """Systematic resampling, and then a jitter in the shape of the cloud."""
+        count = len(particles)
+        marks = (np.arange(count) + self._rng.random()) / count
+        chosen = np.searchsorted(np.cumsum(weights), marks)
+        deviations = particles.T.take(chosen, axis=1, mode="clip") - mean[:, None]
+        variances, axes = np.linalg.eigh(deviations @ deviations.T / count)
+        jitter = (axes * np.sqrt(np.maximum(variances, 0.0))) @ self._rng.standard_normal(deviations.shape)
+        return self._plant.saturated((mean[:, None] + self._shrink * deviations + self._widths * jitter).T)

@@ -19,17 +19,24 @@ from arrival_mhe.benchmarks.plants import make_plant
 from arrival_mhe.benchmarks.study import tuning
 from arrival_mhe.benchmarks.study.baselines import baselines
 from arrival_mhe.benchmarks.study.dispatch import JOURNAL, pool, score_all
-from arrival_mhe.benchmarks.study.results import Cell, Study
+from arrival_mhe.benchmarks.study.findings import Cell
+from arrival_mhe.benchmarks.study.results import Study
 from arrival_mhe.benchmarks.study.trial import Job, Score
 from arrival_mhe.models.linear import LinearModel
 
-_RESAMPLES = 1000
+_RESAMPLES = 1000  # of the bootstrap
+_TAIL = _RESAMPLES // 40  # the resamples on each side of a 95% interval
+_NONLINEAR_COST = 20  # of a step, in steps of a linear estimator
+_ROUNDING = 1e-24  # a mean squared error that is no divergence, even where the FIE is exact
+_PACKAGES = ("arrival-mhe", "numpy", "scipy", "numba", "filterpy")  # whose versions a study records
+
+Updaters = Sequence[str | Updater] | Mapping[str, str | Updater]
 
 
 @names_mistyped_options
 def horizon_study(
     plant: str | Subject = "rao",
-    updaters: Sequence[str | Updater] | Mapping[str, str | Updater] | None = None,
+    updaters: Updaters | None = None,
     horizons: Sequence[int] = (1, 2, 5, 10, 20),
     trials: int = 40,
     *,
@@ -65,14 +72,18 @@ def horizon_study(
     named = {name: dict.fromkeys(lengths, updater) for name, updater in _named(updaters, subject).items()}
     if not named or not lengths:
         raise ValueError("a study needs at least one updater and one horizon")
-    is_log, first = isinstance(subject, Log), checks.whole(seed, "seed")
+    is_log = isinstance(subject, Log)
+    first = checks.whole(seed, "seed")
     seeds = list(range(first, first + (1 if is_log else checks.whole(trials, "trials", 1))))
     settings: dict[str, Any] = {"divergence": checks.positive(divergence, "divergence"), "tuned": {}}
-    job, folder = Job(subject, named, dict(options or {})), None if out is None else Path(out)
+    job = Job(subject, named, dict(options or {}))
+    folder = None if out is None else Path(out)
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
     steps = len(seeds) * len(named) * len(lengths) * len(subject.trial(first).Y)
-    with pool(executor, workers, steps * (1 if isinstance(subject.model, LinearModel) else 20)) as chosen:
+    if not isinstance(subject.model, LinearModel):
+        steps *= _NONLINEAR_COST
+    with pool(executor, workers, steps) as chosen:
 
         def evaluate(job: Job, seeds: list[int], others: Sequence[str], label: str) -> list[Cell]:
             names = ["FIE", *others, *job.updaters]
@@ -91,11 +102,9 @@ def horizon_study(
         cells = evaluate(job, seeds, list(baselines(subject)) if with_baselines else [], "Trials")
     settings["options"] = {key: v if isinstance(v, str) else repr(v) for key, v in job.options.items()}
     settings |= {"settling": subject.settling, "reference_horizon": subject.reference_horizon}
-    versions = {name: version(name) for name in ("arrival-mhe", "numpy", "scipy", "numba", "filterpy")}
+    versions = {name: version(name) for name in _PACKAGES} | {"python": platform.python_version()}
     metric = "one-step prediction error" if is_log else "RMSE"
-    study = Study(
-        subject.name, metric, seeds, cells, settings, versions | {"python": platform.python_version()}
-    )
+    study = Study(subject.name, metric, seeds, cells, settings, versions)
     if folder:
         study.save(folder)
         (folder / JOURNAL).unlink(missing_ok=True)
@@ -112,7 +121,7 @@ def _subject(plant: str | Subject, law: str | None) -> Subject:
     return plant
 
 
-def _with_faults(subject: Subject, faults: Any) -> Subject:
+def _with_faults(subject: Subject, faults: Sequence[str | Fault] | Fault) -> Subject:
     given = [faults] if isinstance(faults, str | Fault) else faults
     added = [f if isinstance(f, Fault) else FAULTS[checks.one_of(f, FAULTS, "fault")]() for f in given]
     if not added:
@@ -141,25 +150,36 @@ def _named(updaters: Any, subject: Subject) -> dict[str, Updater]:
 
 def _cells(job: Job, scores: dict[str, list[list[Score]]], divergence: float) -> list[Cell]:
     """From the scores of each name, by seed and horizon."""
-    reference = [by_horizon[0] for by_horizon in scores["FIE"]]
-    limit = divergence**2 * np.sum([s.squares for s in reference]) / np.sum([s.counts for s in reference])
+    reference = [score for (score,) in scores["FIE"]]
+    squares = np.sum([score.squares for score in reference])
+    count = np.sum([score.counts for score in reference])
+    limit = max(divergence**2 * squares / count, _ROUNDING)
     return [
-        _cell(name, horizon, [by_horizon[i] for by_horizon in by_seed], max(limit, 1e-24))
+        _cell(name, horizon, [by_horizon[i] for by_horizon in by_seed], limit)
         for name, by_seed in scores.items()
         for i, horizon in enumerate(job.updaters.get(name, [None]))
     ]
 
 
 def _cell(name: str, horizon: int | None, scores: list[Score], limit: float) -> Cell:
-    squares, counts = np.ravel([s.squares for s in scores]), np.ravel([s.counts for s in scores])
-    picks = np.random.default_rng(0).integers(len(squares), size=(_RESAMPLES, len(squares)))
+    """A trial has diverged if its last quarter's mean squared error is beyond the limit."""
+    squares = np.ravel([score.squares for score in scores])
+    counts = np.ravel([score.counts for score in scores])
     with np.errstate(all="ignore"):
+        rmse = np.sqrt(squares.sum() / counts.sum())
+        distance = np.sqrt(np.mean([score.distance for score in scores]))
+        picks = np.random.default_rng(0).integers(len(squares), size=(_RESAMPLES, len(squares)))
         resampled = np.sort(np.sqrt(squares[picks].sum(axis=1) / np.maximum(counts[picks].sum(axis=1), 1)))
-        rmse, distance = np.sqrt(
-            [squares.sum() / counts.sum(), np.mean([s.distance for s in scores])]
-        ).tolist()
-    low, high = resampled[[_RESAMPLES // 40, -1 - _RESAMPLES // 40]].tolist()
-    rate = float(np.mean([bool(s.failure) or not s.last_quarter <= limit for s in scores]))
-    seconds = [s.seconds for s in scores if s.seconds > 0.0] or [np.nan]
-    failure = next((s.failure for s in scores if s.failure), "")
-    return Cell(name, horizon, rmse, low, high, distance, rate, float(np.median(seconds)), failure)
+    diverged = [bool(score.failure) or not score.last_quarter <= limit for score in scores]
+    seconds = [score.seconds for score in scores if score.seconds > 0.0]
+    return Cell(
+        name,
+        horizon,
+        rmse=float(rmse),
+        low=float(resampled[_TAIL]),
+        high=float(resampled[-1 - _TAIL]),
+        fie_distance=float(distance),
+        divergence_rate=float(np.mean(diverged)),
+        seconds_per_step=float(np.median(seconds)) if seconds else np.nan,
+        failure=next((score.failure for score in scores if score.failure), ""),
+    )

@@ -3,21 +3,27 @@
 import io
 
 from rich import box
-from rich.console import Console, Group, RenderableType
+from rich.console import Console, Group
 from rich.table import Table
 from rich.text import Text
 
-from arrival_mhe.benchmarks.study.results import SUFFICIENT, Cell, Study
+from arrival_mhe.benchmarks.study.findings import SUFFICIENT, Cell, Findings
 
 
-def report(study: Study, details: bool = False) -> Group:
+def report(study: Findings, details: bool = False) -> Group:
     """The errors by horizon, the baselines and the verdict. `details` gives every cell in full."""
     trials = f", {len(study.seeds)} trials from seed {study.seeds[0]}" if study.metric == "RMSE" else ""
-    parts: list[RenderableType] = [Text(f"{study.name}: {study.metric} by horizon{trials}", style="bold")]
-    parts += [
+    shown_in_full = [cell for cell in study.cells if details or cell.horizon is None]
+    return Group(
+        Text(f"{study.name}: {study.metric} by horizon{trials}", style="bold"),
         _by_horizon(study),
-        _in_full([c for c in study.cells if details or c.horizon is None], study.metric),
-    ]
+        _in_full(shown_in_full, study.metric),
+        *(Text(note, style="dim") for note in _notes(study)),
+        Text(study.recommendation, style="bold"),
+    )
+
+
+def _notes(study: Findings) -> list[str]:
     notes = [
         "stable: the shortest window from which on no trial diverges. "
         f"sufficient: the shortest within {SUFFICIENT} × the full-information estimator (FIE)."
@@ -26,18 +32,14 @@ def report(study: Study, details: bool = False) -> Group:
         notes.append("In brackets: the share of trials that diverged.")
     if horizon := study.settings.get("reference_horizon"):
         notes.append(f"A smoother with N = {horizon} stands in for the FIE.")
-    notes += [
-        f"{name} failed with {why}"
-        for name, why in {c.name: c.failure for c in study.cells if c.failure}.items()
-    ]
+    failures = {cell.name: cell.failure for cell in study.cells if cell.failure}
+    notes += [f"{name} failed with {why}" for name, why in failures.items()]
     for name, chosen in study.settings["tuned"].items():
         notes += [f"{name} at N = {horizon} was tuned to {updater}" for horizon, updater in chosen.items()]
-    return Group(
-        *parts, *(Text(note, style="dim") for note in notes), Text(study.recommendation, style="bold")
-    )
+    return notes
 
 
-def as_plain_text(study: Study) -> str:
+def as_plain_text(study: Findings) -> str:
     sink = io.StringIO()
     Console(file=sink, width=130, force_jupyter=False, color_system=None).print(report(study))
     return "\n".join(line.rstrip() for line in sink.getvalue().splitlines())
@@ -54,18 +56,20 @@ def _number(value: float) -> str:
     return f"{value:#.3g}".removesuffix(".")
 
 
-def _by_horizon(study: Study) -> Table:
-    table, best = _table("updater", *(f"N = {N}" for N in study.horizons), "stable", "sufficient"), study.best
+def _by_horizon(study: Findings) -> Table:
+    table = _table("updater", *(f"N = {N}" for N in study.horizons), "stable", "sufficient")
+    best = study.best
     for name in study.updaters:
-        errors = [
-            Text(f"{_number(cell.rmse)} ({cell.divergence_rate:.0%})", style="red")
-            if cell.divergence_rate
-            else Text(_number(cell.rmse), style="bold green" if cell == best else "")
-            for cell in study.row(name)
-        ]
+        errors = [_error(cell, is_best=cell == best) for cell in study.row(name)]
         shortest = study.shortest_stable(name), study.shortest_sufficient(name)
         table.add_row(Text(name), *errors, *("none" if N is None else str(N) for N in shortest))
     return table
+
+
+def _error(cell: Cell, is_best: bool) -> Text:
+    if cell.divergence_rate:
+        return Text(f"{_number(cell.rmse)} ({cell.divergence_rate:.0%})", style="red")
+    return Text(_number(cell.rmse), style="bold green" if is_best else "")
 
 
 def _in_full(cells: list[Cell], metric: str) -> Table:

@@ -19,10 +19,19 @@ _BLOCKS = 20  # that a log is cut into for the bootstrap
 
 
 class Track(NamedTuple):
+    """An estimator's course along a trial."""
+
     x: Array
     predicted: Array  # filled only for a log
     seconds: float  # the median step
     failure: str
+
+
+class Reference(NamedTuple):
+    """A trial, and the full-information estimator's optimum along it."""
+
+    trial: Trial
+    track: Track
 
 
 class Score(NamedTuple):
@@ -41,24 +50,21 @@ class Job(NamedTuple):
     updaters: dict[str, dict[int, Updater]]
     options: dict[str, Any]
 
-    def reference(self, seed: int) -> tuple[Trial, Track]:
-        """A trial, and the full-information estimator's optimum along it."""
-        subject, trial = self.subject, self.subject.trial(seed)
-        mhe = subject.estimator(
-            "smoother",
-            subject.reference_horizon,
-            **self.options | {"estimate": "mode", "advanced_step": False},
-        )
+    def reference(self, seed: int) -> Reference:
+        trial = self.subject.trial(seed)
+        options = self.options | {"estimate": "mode", "advanced_step": False}
+        mhe = self.subject.estimator("smoother", self.subject.reference_horizon, **options)
         track = follow(mhe, trial)
         if track.failure:
             raise ValueError(f"the full-information estimator fails on trial {seed}: {track.failure}")
-        return trial, track
+        return Reference(trial, track)
 
-    def scores(self, name: str, seed: int, trial: Trial, reference: Track) -> list[Score]:
+    def scores(self, name: str, seed: int, reference: Reference) -> list[Score]:
         """For an updater, a score for each horizon. For a baseline, one."""
         subject = self.subject
+        trial = reference.trial
         if name == "FIE":
-            tracks = [reference]
+            tracks = [reference.track]
         elif name in self.updaters:
             made = [
                 subject.estimator(arrival, N, **self.options) for N, arrival in self.updaters[name].items()
@@ -66,27 +72,32 @@ class Job(NamedTuple):
             tracks = [follow(mhe, trial) for mhe in made]
         else:
             tracks = [follow(baselines(subject)[name](seed), trial)]
-        return [_score(track, trial, reference.x, subject.settling) for track in tracks]
+        return [_score(track, trial, reference.track.x, subject.settling) for track in tracks]
 
 
 def follow(estimator: MHE | Filter, trial: Trial) -> Track:
     """Run over the trial. From a failure on, the estimates are NaN."""
-    model, Y, U, times = estimator.model, trial.Y, trial.U, trial.t
-    rows, intervals = list(range(len(Y))), np.zeros(len(Y))
+    model = estimator.model
+    Y, U, times = trial.Y, trial.U, trial.t
+    rows = list(range(len(Y)))  # of the trial, among the samples that a filter takes
+    intervals = np.zeros(len(Y))
     if not isinstance(estimator, MHE):
         period = model.dt or (None if times is None else usual_interval(times))
         Y, U, intervals, rows = regular_samples(model, period, Y, U, times)
     elif times is not None:
         estimator.period = estimator.period or usual_interval(times)
-    x, predicted = np.full((len(Y), model.nx), np.nan), np.full(Y.shape, np.nan)
-    seconds, failure = [], ""
+    x = np.full((len(Y), model.nx), np.nan)
+    predicted = np.full(Y.shape, np.nan)
+    seconds = []
+    failure = ""
     result: Any = estimator
     try:
         with np.errstate(all="ignore"):
             for k, y in enumerate(Y):
                 if k and isinstance(estimator, MHE) and estimator.advanced_step:
                     estimator.prepare()
-                u, began = U[k] if model.nu else None, time.perf_counter()
+                u = U[k] if model.nu else None
+                began = time.perf_counter()
                 if isinstance(estimator, MHE):
                     result = estimator.step(y, u, t=None if times is None else times[k])
                 else:
@@ -104,21 +115,20 @@ def _score(track: Track, trial: Trial, reference: Array, settling: int) -> Score
     with np.errstate(all="ignore"):
         if trial.X is None:
             seen = ~np.isnan(trial.Y)
-            squares, counts = (
-                np.where(seen, (trial.Y - track.predicted) ** 2, 0.0).sum(axis=1),
-                seen.sum(axis=1),
-            )
+            squares = np.where(seen, (trial.Y - track.predicted) ** 2, 0.0).sum(axis=1)
+            counts = seen.sum(axis=1)
         else:
-            squares, counts = ((track.x - trial.X) ** 2).sum(axis=1), np.ones(len(trial.X), int)
+            squares = ((track.x - trial.X) ** 2).sum(axis=1)
+            counts = np.ones(len(trial.X), int)
         squares[np.isnan(squares) | np.isnan(track.x).any(axis=1)] = np.inf
         blocks = np.array_split(np.arange(settling, len(squares)), _BLOCKS if trial.X is None else 1)
         late = slice(max(settling, len(squares) - len(squares) // 4), None)
         distance = float(((track.x - reference) ** 2).sum(axis=1)[settling:].mean())
         return Score(
-            [float(squares[block].sum()) for block in blocks],
-            [int(counts[block].sum()) for block in blocks],
-            float(squares[late].sum() / max(counts[late].sum(), 1)),
-            math.inf if math.isnan(distance) else distance,
-            track.seconds,
-            track.failure,
+            squares=[float(squares[block].sum()) for block in blocks],
+            counts=[int(counts[block].sum()) for block in blocks],
+            last_quarter=float(squares[late].sum() / max(counts[late].sum(), 1)),
+            distance=math.inf if math.isnan(distance) else distance,
+            seconds=track.seconds,
+            failure=track.failure,
         )

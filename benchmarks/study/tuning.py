@@ -8,19 +8,23 @@ import numpy as np
 
 from arrival_mhe.arrival import ConstantTrace, Forgetting, Updater
 from arrival_mhe.benchmarks.plant import Log, Subject
-from arrival_mhe.benchmarks.study.results import Cell
+from arrival_mhe.benchmarks.study.findings import Cell
 from arrival_mhe.benchmarks.study.trial import Job
 
 TRIALS = 8
+# The settings that are tried, in units of trace(R) for σ and of trace(P0) for c and Ξ.
+_SIGMAS = (1e-4, 1e-2, 1.0, 1e2)
+_CEILINGS = (1e-2, 1.0, 10.0, 1e3)
+_TRACES = (1e-4, 1e-3, 1e-2, 0.1, 0.5, 10.0, 100.0)
 
 
 def split(subject: Subject) -> tuple[Subject, Subject]:
     """What to tune on and what to score. A plant has other seeds, and a log its two halves."""
     if not isinstance(subject, Log):
         return subject, subject
-    _, Y, U, t = subject.trial(0)
-    half = len(Y) // 2
-    first = replace(subject, Y=Y[:half], U=U[:half], t=None if t is None else t[:half])
+    log = subject.trial(0)
+    half = len(log.Y) // 2
+    first = replace(subject, Y=log.Y[:half], U=log.U[:half], t=None if log.t is None else log.t[:half])
     return first, replace(subject, settling=half)
 
 
@@ -35,11 +39,11 @@ def tuned(job: Job, evaluate: Callable[[Job], list[Cell]]) -> dict[str, dict[int
     if not candidates:
         raise ValueError("only forgetting and constant-trace are tuned; add one of them, or leave out tune")
     best: dict[str, dict[int, Updater]] = {name: {} for name, grid in grids.items() if grid}
-    for cell in sorted(
-        evaluate(job._replace(updaters=candidates)), key=lambda c: (c.divergence_rate, c.rmse)
-    ):
+    cells = evaluate(job._replace(updaters=candidates))
+    for cell in sorted(cells, key=lambda cell: (cell.divergence_rate, cell.rmse)):
         if cell.horizon is not None:
-            best[cell.name.rpartition("/")[0]].setdefault(cell.horizon, candidates[cell.name][cell.horizon])
+            name, _, _ = cell.name.rpartition("/")
+            best[name].setdefault(cell.horizon, candidates[cell.name][cell.horizon])
     return {name: dict(sorted(chosen.items())) for name, chosen in best.items()}
 
 
@@ -49,8 +53,8 @@ def _grid(subject: Subject, given: Updater) -> list[Updater]:
     R = float(np.sum(subject.model.sensor(0, subject.trial(0).U[0]).linearised(mean).root ** 2))
     P = float(np.sum(root**2)) or 1.0
     if isinstance(given, Forgetting):
-        pairs = itertools.product([1e-4, 1e-2, 1.0, 1e2], [1e-2, 1.0, 10.0, 1e3])
+        pairs = itertools.product(_SIGMAS, _CEILINGS)
         return [given, *(Forgetting(sigma * R, c * P) for sigma, c in pairs)]
     if isinstance(given, ConstantTrace):
-        return [given, *(replace(given, xi=xi * P) for xi in [1e-4, 1e-3, 1e-2, 0.1, 0.5, 10.0, 100.0])]
+        return [given, *(replace(given, xi=xi * P) for xi in _TRACES)]
     return []
