@@ -4,16 +4,24 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from arrival_mhe.base.arrays import Array, as_floats
+from arrival_mhe.base.arrays import Array, Values, as_floats
 
 _FLOAT = np.dtype(float)
+_LARGEST_VARIANCE = 1e200  # products of larger ones overflow
+_NEGLIGIBLE_VARIANCE = 1e-6  # of the largest; a computed covariance may have rounding there in place of zeros
+_TINY_SPREAD = 1e-50  # of the largest; it stands in for zero, so that any covariance beside it shows
+# These are for a matrix of correlations.
+_ROUNDING = 1e-9  # in its symmetry and its eigenvalues
+_ASYMMETRY = 1e-8  # which is refused
+_SINGULAR = 1e-13  # an eigenvalue that is not positive for sure
+_RANK_CUT = 1e-15  # of the largest eigenvalue, for each row; a smaller one is zero
 
 
-def numbers_in(value: Any, name: str) -> Array:
+def numbers_in(value: Values, name: str) -> Array:
     """A float copy of `value`, in which None, `pd.NA` and masked entries are NaN."""
     try:
         return as_floats(value)
@@ -21,7 +29,7 @@ def numbers_in(value: Any, name: str) -> Array:
         raise ValueError(f"{name} must be real numbers in rows of equal length; got {value!r:.80}") from None
 
 
-def finite(value: Any, name: str) -> Array:
+def finite(value: Values, name: str) -> Array:
     array = numbers_in(value, name)
     if not np.isfinite(array).all():
         where = [int(i) for i in np.argwhere(~np.isfinite(array))[0]]
@@ -38,7 +46,7 @@ def sized(array: Array, size: int, name: str, repeat: bool = False) -> Array:
     return array.reshape(size)
 
 
-def vector(value: Any, size: int, name: str, repeat: bool = False) -> Array:
+def vector(value: Values, size: int, name: str, repeat: bool = False) -> Array:
     if (
         type(value) is np.ndarray
         and value.dtype == _FLOAT
@@ -49,7 +57,7 @@ def vector(value: Any, size: int, name: str, repeat: bool = False) -> Array:
     return sized(finite(value, name), size, name, repeat)
 
 
-def measurement(value: Any, size: int, name: str = "y") -> Array:
+def measurement(value: Values, size: int, name: str = "y") -> Array:
     """One sample, with NaN for a channel that was not measured."""
     if (
         type(value) is np.ndarray
@@ -65,7 +73,7 @@ def measurement(value: Any, size: int, name: str = "y") -> Array:
     return y
 
 
-def record(value: Any, width: int, name: str, gaps: bool = False) -> Array:
+def record(value: Values, width: int, name: str, gaps: bool = False) -> Array:
     """Samples along the first axis. With `gaps`, NaN is allowed."""
     array = numbers_in(value, name) if gaps else finite(value, name)
     if array.ndim == 1 and (width == 1 or not array.size):
@@ -78,7 +86,7 @@ def record(value: Any, width: int, name: str, gaps: bool = False) -> Array:
     return array
 
 
-def records(Y: Any, U: Any, ny: int, nu: int) -> tuple[Array, Array]:
+def records(Y: Values, U: Values, ny: int, nu: int) -> tuple[Array, Array]:
     """The measurements and inputs of a run."""
     y = record(Y, ny, "Y", gaps=True)
     if (U is None or np.size(U) == 0) and (nu == 0 or len(y) == 0):
@@ -91,7 +99,7 @@ def records(Y: Any, U: Any, ny: int, nu: int) -> tuple[Array, Array]:
     return y, u
 
 
-def bounds(value: Any, size: int, name: str) -> tuple[Array, Array]:
+def bounds(value: Values, size: int, name: str) -> tuple[Array, Array]:
     """From None or (lower, upper), where each is None, a scalar or a vector that may hold None."""
     if value is None:
         value = None, None
@@ -99,16 +107,11 @@ def bounds(value: Any, size: int, name: str) -> tuple[Array, Array]:
         raise ValueError(
             f"{name} must be a pair (lower, upper), with None or inf for no bound; got {value!r}"
         )
-    sides = []
-    for side, free, word in zip(value, (-np.inf, np.inf), ("lower", "upper"), strict=True):
-        if isinstance(side, Sequence) and not isinstance(side, str):
-            side = [free if entry is None else entry for entry in side]
-        array = numbers_in(free if side is None else side, name)
-        if np.isnan(array).any() or (array == -free).any():
-            raise ValueError(f"the {word} side of {name} holds {array}; use None or {free} for no bound")
-        sides.append(sized(array, size, f"the {word} side of {name}", repeat=True))
-    lower, upper = sides
-    for i in np.flatnonzero(lower > upper):
+    given_lower, given_upper = value
+    lower = _side(given_lower, -np.inf, size, name)
+    upper = _side(given_upper, np.inf, size, name)
+    if (lower > upper).any():
+        i = np.argmax(lower > upper)
         raise ValueError(
             f"{name} are crossed at entry {i}: lower {lower[i]:g} exceeds upper {upper[i]:g}; "
             "give them as (lower, upper)"
@@ -116,20 +119,31 @@ def bounds(value: Any, size: int, name: str) -> tuple[Array, Array]:
     return lower, upper
 
 
-def positive(value: Any, name: str, or_zero: bool = False) -> float:
+def _side(value: Values, free: float, size: int, name: str) -> Array:
+    """One side of a pair of bounds. `free` is the infinity that means no bound there."""
+    side = f"the {'lower' if free < 0 else 'upper'} side of {name}"
+    if isinstance(value, Sequence) and not isinstance(value, str):
+        value = [free if entry is None else entry for entry in value]
+    array = numbers_in(free if value is None else value, name)
+    if np.isnan(array).any() or (array == -free).any():
+        raise ValueError(f"{side} holds {array}; use None or {free} for no bound")
+    return sized(array, size, side, repeat=True)
+
+
+def positive(value: Values, name: str, or_zero: bool = False) -> float:
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_number and (0 < value < np.inf or (or_zero and value == 0))):
         raise ValueError(f"{name} must be a finite number {'≥' if or_zero else '>'} 0; got {value!r}")
     return float(value)
 
 
-def flag(value: Any, name: str) -> bool:
+def flag(value: object, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be true or false; got {value!r}")
     return bool(value)
 
 
-def whole(value: Any, name: str, least: int = 0, most: int | None = None) -> int:
+def whole(value: object, name: str, least: int = 0, most: int | None = None) -> int:
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
         raise ValueError(f"{name} must be a whole number, {least} or more; got {value!r}")
     if most is not None and int(value) > most:
@@ -137,7 +151,7 @@ def whole(value: Any, name: str, least: int = 0, most: int | None = None) -> int
     return int(value)
 
 
-def one_of(value: Any, choices: Iterable[str], name: str) -> str:
+def one_of(value: object, choices: Iterable[str], name: str) -> str:
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"unknown {name} {value!r}; {suggestion(str(value), choices)}")
@@ -151,9 +165,22 @@ def suggestion(word: str, choices: list[str]) -> str:
     return f"{guess} choices are {', '.join(choices) or 'none'}"
 
 
-def covariance_root(value: Any, size: int, name: str, definite: bool = False) -> Array:
+def covariance_root(value: Values, size: int, name: str, definite: bool = False) -> Array:
     """U with UᵀU = the covariance, which may be a scalar, a diagonal or a matrix."""
-    matrix = finite(value, name)
+    matrix = _square(finite(value, name), size, name)
+    # Judged as correlations, so that the states' units do not matter.
+    correlations = _correlations(matrix, floor=0.0)
+    if not (correlations.asymmetry.max(initial=0.0) <= _ROUNDING and correlations.smallest >= -_ROUNDING):
+        correlations = _correlations(matrix, floor=_NEGLIGIBLE_VARIANCE)
+    _refuse_asymmetric(matrix, correlations, name)
+    _refuse_indefinite(matrix, correlations, name, definite)
+    variances = np.diag(matrix)
+    if np.count_nonzero(matrix) == np.count_nonzero(variances):
+        return np.diag(np.sqrt(np.maximum(variances, 0.0)))
+    return _triangular_root(correlations)
+
+
+def _square(matrix: Array, size: int, name: str) -> Array:
     if matrix.shape not in ((), (size,), (size, size)):
         raise ValueError(
             f"{name} must be a scalar, a diagonal of shape ({size},) or a matrix of shape "
@@ -163,38 +190,59 @@ def covariance_root(value: Any, size: int, name: str, definite: bool = False) ->
         if (matrix < 0.0).any():
             raise ValueError(f"{name} must be a covariance, with no negative variance; got {matrix.min():g}")
         matrix = np.diag(np.broadcast_to(matrix, size))
-    variances = np.diag(matrix)
-    if np.abs(matrix).max(initial=0.0) > 1e200:
+    if np.abs(matrix).max(initial=0.0) > _LARGEST_VARIANCE:
         raise ValueError(f"{name} has entries above 1e200; 1e12 times the expected variance is vague enough")
-    # Judged as correlations, so that the states' units do not matter. The floor forgives the rounding
-    # that a computed covariance has where it should be zero.
+    return matrix
+
+
+class _Correlations(NamedTuple):
+    """A covariance with its standard deviations divided out."""
+
+    spread: Array  # those standard deviations
+    asymmetry: Array
+    eigenvalues: Array
+    axes: Array
+
+    @property
+    def smallest(self) -> float:
+        return float(self.eigenvalues.min(initial=1.0))
+
+
+def _correlations(matrix: Array, floor: float) -> _Correlations:
+    """Each variance counts as at least `floor` times the largest."""
+    variances = np.diag(matrix)
     largest = variances.max(initial=0.0)
-    for floor in 0.0, 1e-6 * largest:
-        spread = np.sqrt(np.maximum(variances, floor))
-        unit = np.where(spread > 0.0, spread, 1e-50 * (np.sqrt(largest) or 1.0))
-        correlation = matrix / unit / unit[:, None]
-        asymmetry = np.abs(correlation - correlation.T)
-        eigenvalues, axes = np.linalg.eigh((correlation + correlation.T) / 2)
-        smallest = eigenvalues.min(initial=1.0)
-        if asymmetry.max(initial=0.0) <= 1e-9 and smallest >= -1e-9:
-            break
-    if asymmetry.max(initial=0.0) > 1e-8:
+    spread = np.sqrt(np.maximum(variances, floor * largest))
+    unit = np.where(spread > 0.0, spread, _TINY_SPREAD * (np.sqrt(largest) or 1.0))
+    correlation = matrix / unit / unit[:, None]
+    eigenvalues, axes = np.linalg.eigh((correlation + correlation.T) / 2)
+    return _Correlations(spread, np.abs(correlation - correlation.T), eigenvalues, axes)
+
+
+def _refuse_asymmetric(matrix: Array, correlations: _Correlations, name: str) -> None:
+    asymmetry = correlations.asymmetry
+    if asymmetry.max(initial=0.0) > _ASYMMETRY:
         i, j = np.unravel_index(asymmetry.argmax(), asymmetry.shape)
         raise ValueError(
             f"{name} must be symmetric; got {name}[{i}, {j}] = {matrix[i, j]:g} but "
             f"{name}[{j}, {i}] = {matrix[j, i]:g}. Correct one of them"
         )
-    if smallest < -1e-9 or (definite and smallest <= 1e-13):
+
+
+def _refuse_indefinite(matrix: Array, correlations: _Correlations, name: str, definite: bool) -> None:
+    if correlations.smallest < -_ROUNDING or (definite and correlations.smallest <= _SINGULAR):
         wanted = "definite (give an exact sensor a small variance)" if definite else "semidefinite"
         raise ValueError(
             f"{name} must be a covariance, positive {wanted}; got an eigenvalue of "
             f"{np.linalg.eigvalsh(matrix).min():g}. Check its signs and off-diagonal entries"
         )
-    if np.count_nonzero(matrix) == np.count_nonzero(variances):
-        return np.diag(np.sqrt(np.maximum(variances, 0.0)))
-    kept = np.where(eigenvalues > 1e-15 * size * eigenvalues.max(), eigenvalues, 0.0)
-    rows = (np.sqrt(kept) * axes).T[::-1] * spread
-    # Triangular with the largest spreads first, so that no row mixes a huge variance into the small ones.
-    order = np.argsort(-spread, kind="stable")
+
+
+def _triangular_root(correlations: _Correlations) -> Array:
+    """With the largest spreads first, so that no row mixes a huge variance into the small ones."""
+    eigenvalues = correlations.eigenvalues
+    kept = np.where(eigenvalues > _RANK_CUT * len(eigenvalues) * eigenvalues.max(), eigenvalues, 0.0)
+    rows = (np.sqrt(kept) * correlations.axes).T[::-1] * correlations.spread
+    order = np.argsort(-correlations.spread, kind="stable")
     triangle = np.asarray(np.linalg.qr(rows[:, order], mode="r"))
     return np.ascontiguousarray(triangle[:, np.argsort(order)])

@@ -21,7 +21,9 @@ def names_mistyped_options(function: Function) -> Function:
 
     @functools.wraps(function)
     def checked(*arguments: Any, **options: Any) -> Any:
-        for name in options.keys() - known:
+        unknown = [name for name in options if name not in known]
+        if unknown:
+            name = unknown[0]
             owner = function.__qualname__.removesuffix(".__init__")
             raise OptionError(f"{owner} has no option {name!r}; {suggestion(name, known)}")
         return function(*arguments, **options)

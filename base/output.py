@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
+_LONGEST_STEM = 100  # characters, so that the draft's name stays within what a file system allows
 
 
 @contextmanager
@@ -21,7 +22,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {target.parent} does not exist; create it")
-    draft = target.with_name(f".{target.stem[:100]}-{secrets.token_hex(4)}{target.suffix}")
+    draft = target.with_name(f".{target.stem[:_LONGEST_STEM]}-{secrets.token_hex(4)}{target.suffix}")
     try:
         draft.touch()
         yield draft

@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from numba.core import event
 
@@ -27,8 +27,13 @@ def progress_bar(show: bool = True) -> "Progress":
 
 def track(items: Sequence[Item], description: str, show: bool | None = None) -> Iterator[Item]:
     """Iterate with a progress bar. By default the bar appears once the work proves slow."""
-    deadline, done = time.monotonic() + _PATIENCE, 0
-    while done < len(items) and not show and (show is False or time.monotonic() < deadline):
+    deadline = time.monotonic() + _PATIENCE
+
+    def needs_bar() -> bool:
+        return time.monotonic() >= deadline if show is None else show
+
+    done = 0
+    while done < len(items) and not needs_bar():
         yield items[done]
         done += 1
     if done < len(items):
@@ -41,7 +46,7 @@ class _CompileNotice(event.Listener):  # type: ignore[misc]
 
     given = False
 
-    def on_start(self, compilation: Any) -> None:
+    def on_start(self, compilation: event.Event) -> None:
         module = compilation.data["dispatcher"].py_func.__module__ or ""
         if not self.given and module.startswith("arrival_mhe"):
             self.given = True
@@ -49,7 +54,7 @@ class _CompileNotice(event.Listener):  # type: ignore[misc]
                 "arrival-mhe: compiling for this machine, which takes up to a minute, once", file=sys.stderr
             )
 
-    def on_end(self, compilation: Any) -> None:
+    def on_end(self, compilation: event.Event) -> None:
         pass
 
 

@@ -21,18 +21,29 @@ from arrival_mhe.results.run import Run
 
 SETTLING = 10  # samples that the prediction error leaves out
 MAX_PLOTTED = 50_000  # samples; a longer run is thinned
+# The samples of one run of the estimator. They double while a run is quick, so that output keeps coming.
+_FIRST_PIECE = 16
+_LARGEST_PIECE = 20_000
+_QUICK = 0.2  # seconds
+_SPACING_SAMPLE = 50  # times that are enough to judge their spacing
 
 
 class LogFilter:
     """Runs a model file's estimator over a log. With `keep`, it holds on to enough for a plot."""
 
     def __init__(self, described: ModelFile, details: bool = False, keep: bool = False) -> None:
-        self._described, self._details, self._keep = described, details, keep
+        self._described = described
+        self._details = details
+        self._keep = keep
         self._mhe = described.estimator()
-        self._runs: list[Run] = []
+        self._runs: list[Run] = []  # kept for a plot
+        self._stride = 1  # between the rows that are kept
         self._statuses: Counter[str] = Counter()
-        self._count = self._measured = self._distinct = 0
-        self._squares, self._stride, self._latest = 0.0, 1, np.nan
+        self._count = 0  # of the rows
+        self._distinct = 0  # times among them
+        self._latest = -np.inf  # time
+        self._squares = 0.0  # of the prediction errors
+        self._measured = 0  # values in that sum
         self._unchecked: Array | None = np.empty(0)  # times, until their spacing has been warned of
         self._unwritten: pd.DataFrame | None = None
         self._seen = np.zeros(described.model.ny, dtype=bool)
@@ -43,24 +54,28 @@ class LogFilter:
 
         Rows that share a time give one estimate, unless they are `live`: then none waits for the next.
         """
-        size, names = 16, self._described.model.output_names
+        size = _FIRST_PIECE
+        names = self._described.model.output_names
         for signals in signal_chunks(self._described, source):
             if signals.t is not None and not self._count:
                 self._mhe.period = self._mhe.period or usual_interval(signals.t)
-            start, read = 0, self._count + len(signals.Y)
+            start = 0
+            read = self._count + len(signals.Y)
             while start < len(signals.Y):
-                began, stop = time.monotonic(), start + size
-                run = self._run(signals, slice(start, stop))
+                began = time.monotonic()
+                run = self._run(signals, slice(start, start + size))
                 self._write(run, sink, live)
                 self._tally(run)
-                start, size = stop, min(2 * size, 20_000) if time.monotonic() - began < 0.2 else size
+                start += size
+                if time.monotonic() - began < _QUICK:
+                    size = min(2 * size, _LARGEST_PIECE)
                 yield self._count, read
             names = signals.names
             if signals.t is not None:
-                self._check_spacing(signals.t, 50)
+                self._check_spacing(signals.t, enough=_SPACING_SAMPLE)
         if self._unwritten is not None:
             self._emit(self._unwritten, sink)
-        self._check_spacing(np.empty(0), 0)
+        self._check_spacing(np.empty(0), enough=0)
         for i in np.flatnonzero(~self._seen):
             warnings.warn(f"the log has no measurement of {names[i]!r}", stacklevel=2)
 
@@ -88,8 +103,11 @@ class LogFilter:
             if hasattr(error, "run"):
                 error.__notes__ = [f"(row {signals.rows[rows][len(error.run)]} of the log)"]
             raise
-        self._distinct += len(run) if t is None else int(np.count_nonzero(np.diff(t, prepend=self._latest)))
-        self._latest = np.nan if t is None else t[-1]
+        if t is None:
+            self._distinct += len(run)
+        else:
+            self._distinct += int(np.count_nonzero(np.diff(t, prepend=self._latest)))
+            self._latest = t[-1]
         numbers = pd.RangeIndex(self._count, self._count + len(run), name="sample")
         return replace(
             run, index=numbers if signals.stamps is None else signals.stamps[rows], output_names=signals.names
@@ -100,7 +118,8 @@ class LogFilter:
         if not live:  # the last estimate waits, since the next row may have the same time
             frame = pd.concat([self._unwritten, frame])
             frame = frame[~frame.index.duplicated(keep="last")]
-            frame, self._unwritten = frame.iloc[:-1], frame.iloc[-1:]
+            self._unwritten = frame.iloc[-1:]
+            frame = frame.iloc[:-1]
         self._emit(frame, sink)
 
     def _emit(self, frame: pd.DataFrame, sink: TextIO) -> None:
@@ -120,7 +139,8 @@ class LogFilter:
         if self._keep:
             self._runs.append(run.rows(slice(-self._count % self._stride, None, self._stride)))
             if (self._count + len(run)) / self._stride > MAX_PLOTTED:
-                self._runs, self._stride = [self.kept().rows(slice(None, None, 2))], 2 * self._stride
+                self._runs = [self.kept().rows(slice(None, None, 2))]
+                self._stride *= 2
         self._count += len(run)
 
     def kept(self) -> Run:

@@ -11,6 +11,7 @@ from arrival_mhe.files.cells import flags_as_numbers, is_flag, is_missing, is_va
 from arrival_mhe.files.rows import MAX_PREAMBLE, Row, is_data
 
 Column = str | int
+# Anything in brackets, ms, minutes, yyyy-mm-dd hh:mm, h or UTC
 _TIME_UNIT = re.compile(r"[\[(].*[\])]|[mµun]?s|(sec|min|hour|day|year|yy|hh|dd)\S*( \S+)?|[hda]|utc", re.I)
 
 
@@ -46,7 +47,7 @@ def find_layout(
     rows: list[Row], wanted: Sequence[str], time: Column | None, is_mark: Callable[[str], bool]
 ) -> Layout:
     """`is_mark` tells the marks for a missing value."""
-    table = [flags_as_numbers(_trimmed(cells)) for _, cells in rows[: MAX_PREAMBLE + 100]]
+    table = [flags_as_numbers(_trimmed(row.cells)) for row in rows[: MAX_PREAMBLE + 100]]
     header = _named_header(table, wanted) if wanted else None
     if header is None:
         start = _first_data(table)
@@ -56,10 +57,10 @@ def find_layout(
             if start and len(above := table[start - 1]) == len(table[start]) and any(map(is_value, above)):
                 # "Rate,10" cannot be told from a damaged first sample.
                 warnings.warn(
-                    f"row {rows[start - 1][0]} was taken for a title and skipped: {above}", stacklevel=2
+                    f"row {rows[start - 1].number} was taken for a title and skipped: {above}", stacklevel=2
                 )
-            return Layout([""] * max(len(cells) for _, cells in rows[start : start + 100]), start)
-    names = [" ".join(name.split()) for name in rows[header][1]]
+            return Layout([""] * max(len(row.cells) for row in rows[start : start + 100]), start)
+    names = [" ".join(name.split()) for name in rows[header].cells]
     names[0] = names[0].lstrip("# ") or names[0]
     if len(table[header]) > 1 and not names[0].strip("# ") and names[0]:
         names = names[1:]  # "# a b" split at spaces
@@ -70,7 +71,7 @@ def find_layout(
     ):
         if time is None and not all(re.fullmatch(r"[\[(].*[\])]|", cell.strip()) for cell in table[below]):
             warnings.warn(
-                f"row {rows[below][0]} was taken for units and skipped: {table[below]}", stacklevel=2
+                f"row {rows[below].number} was taken for units and skipped: {table[below]}", stacklevel=2
             )
         return Layout(names, below + 1)
     return layout
@@ -140,7 +141,7 @@ def _refuse_short_header(rows: list[Row], table: list[list[str]], start: int) ->
     halves = all(len(cells) <= 2 and re.fullmatch(r"[-+]?\d*", "".join(cells)) for cells in data)
     if len(above) > 1 or halves:
         raise ValueError(
-            f"row {rows[start - 1][0]} has {len(above)} names for {max(map(len, data))} columns. Look for decimal "
+            f"row {rows[start - 1].number} has {len(above)} names for {max(map(len, data))} columns. Look for decimal "
             "commas in a comma-separated file. Name every column, or start the row with # if it is a title"
         )
 

@@ -5,25 +5,30 @@ import os
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from io import BufferedIOBase, BufferedReader
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from arrival_mhe.base.checks import one_of
 from arrival_mhe.base.options import names_mistyped_options
-from arrival_mhe.files.cells import CellError, Numbers, Times, flags_as_numbers, is_value, joined_stamp
+from arrival_mhe.files.cells import CellError, Numbers, flags_as_numbers, is_value, spells_time
 from arrival_mhe.files.layout import Column, Layout, find_layout
 from arrival_mhe.files.rows import Row, text_rows
+from arrival_mhe.files.stamps import TimeIndex, Times, joined_stamp
 from arrival_mhe.files.workbook import workbook_rows
 
 MAX_BYTES_IN_MEMORY = 4e9
 Source = str | os.PathLike[str] | BufferedIOBase
 TimeColumn = Column | Sequence[Column] | None  # two columns are the date and the time of day
+_XLSX_START = b"PK\x03\x04"  # that of any zip archive
+_XLS_START = b"\xd0\xcf\x11\xe0"
+_SURVEYED = 1000  # rows that show what a column holds
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#{3,}")  # such as #DIV/0!, or ##### in a narrow column
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,9 +88,11 @@ def read_log(
     return pd.concat([frame for frame, _ in log_chunks(source, columns, time, form)], ignore_index=False)
 
 
-def time_columns(time: Any) -> list[Column]:
+def time_columns(time: TimeColumn) -> list[Column]:
+    if time is None:
+        return []
     if not isinstance(time, list | tuple):
-        return [] if time is None else [time]
+        return [cast(Column, time)]  # if it is none, the layout refuses it
     if len(time) not in (1, 2):
         raise ValueError(f"time must be one column, or two for the date and the time of day; got {time!r}")
     return list(time)
@@ -105,10 +112,11 @@ def log_chunks(
             numbers = Numbers(form.decimal, delimiter, form.missing)
             layout = find_layout(first, names, parts[0] if parts else None, numbers.is_missing)
             first = first[layout.start :]
-            table = _Table(layout, first, columns, parts, numbers, form.dayfirst, delimiter)
+            table = _Table(layout, parts, numbers, form.dayfirst, delimiter)
+            table.choose_columns(columns, first)
             for batch in itertools.chain([first], batches):
                 if rows := table.samples(batch):
-                    yield table.frame(rows), [number for number, _ in rows]
+                    yield table.frame(rows), [row.number for row in rows]
             if not table.count:
                 raise ValueError("there are no samples below the header")
         except ValueError as error:
@@ -116,15 +124,17 @@ def log_chunks(
 
 
 def _open_rows(stream: Any, form: LogFormat, names: list[str]) -> tuple[str, Iterator[list[Row]]]:
+    """The delimiter, which is empty for a workbook, and batches of rows."""
     if stream.seekable():  # a wrapper would close the caller's file when it is collected
-        position, start = stream.tell(), stream.read(4)
+        position = stream.tell()
+        start = stream.read(4)
         stream.seek(position)
     else:
         stream = stream if hasattr(stream, "peek") else BufferedReader(stream)
         start = stream.peek(4)
-    if start.startswith(b"PK\x03\x04"):
+    if start.startswith(_XLSX_START):
         return "", workbook_rows(stream, form.sheet, names)
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
+    if start.startswith(_XLS_START):
         raise ValueError("this is an old or encrypted Excel file; save it as xlsx or CSV")
     return text_rows(stream, form.encoding, names)
 
@@ -133,33 +143,47 @@ class _Table:
     """Converts the data rows of one log."""
 
     def __init__(
-        self, layout: Layout, first: list[Row], columns: Sequence[Column] | None, time: list[Column],
-        numbers: Numbers, dayfirst: bool | None, delimiter: str,
-    ) -> None:  # fmt: skip
-        self._names, self._padded, self.count = layout.names, not delimiter, 0
-        self._numbers, self._times = numbers, Times(numbers, dayfirst)
+        self, layout: Layout, time: list[Column], numbers: Numbers, dayfirst: bool | None, delimiter: str
+    ) -> None:
+        self.count = 0  # of the samples so far
+        self._layout = layout
+        self._names = layout.names
+        self._padded = not delimiter  # a workbook leaves out the empty cells that end a row
         self._spaced = delimiter == " "
+        self._numbers = numbers
+        self._times = Times(numbers, dayfirst)
+        self._asked_time = time
         self._time = [layout.position(column) for column in time]
-        self._positions = (
-            [layout.position(column) for column in columns] if columns is not None else self._survey(first)
-        )
-        self._labels = [self._names[i] or i for i in self._positions]
-        if columns is not None:  # a name as it was asked for, however the file spells it
-            self._labels = [
-                c if isinstance(c, str) else label for c, label in zip(columns, self._labels, strict=True)
-            ]
-        asked = [column for column in time[-1:] if isinstance(column, str)]
-        self._time_label = "".join(asked or [self._names[i] for i in self._time[-1:]]) or "time"
+        self._positions: list[int] = []  # of the columns of numbers
+        self._labels: list[Column] = []
         self._empty: list[int] = []  # rows that are samples only if more data follow
         self._warned = False
+
+    def choose_columns(self, asked: Sequence[Column] | None, first: list[Row]) -> None:
+        """Those that were asked for, or else those that have numbers in the first rows."""
+        columns = self._survey(first) if asked is None else asked
+        self._positions = [self._layout.position(column) for column in columns]
+        self._labels = [self._label(column) for column in columns]
+
+    def _label(self, column: Column) -> Column:
+        """A name stays as it was asked for, however the file spells it."""
+        if isinstance(column, str):
+            return column
+        return self._names[column] or column
+
+    def _time_label(self) -> str:
+        if self._asked_time and isinstance(self._asked_time[-1], str):
+            return self._asked_time[-1] or "time"
+        return self._names[self._time[-1]] or "time"
 
     def _survey(self, rows: list[Row]) -> list[int]:
         """The columns worth reading: not the time, not text, and not made by a trailing separator."""
         positions = []
         for i, name in enumerate(self._names):
-            cells = [cells[i].strip() for _, cells in rows[:1000] if i < len(cells) and cells[i].strip()]
+            cells = [row.cells[i].strip() for row in rows[:_SURVEYED] if i < len(row.cells)]
+            cells = [cell for cell in cells if cell]
             values = [cell for cell in self._readings(cells) if is_value(cell)]
-            if 2 * sum(map(Times.spells_time, values)) > len(values):
+            if 2 * sum(map(spells_time, values)) > len(values):
                 self._time = self._time or [i]
             elif i not in self._time and (values or (name and all(map(self._numbers.is_missing, cells)))):
                 positions.append(i)
@@ -173,7 +197,8 @@ class _Table:
 
     def samples(self, batch: list[Row]) -> list[Row]:
         """The rows that are samples. Without times, dropping an empty one would close a gap."""
-        rows, width = [], len(self._names)
+        rows = []
+        width = len(self._names)
         for number, cells in batch:
             if not any(map(str.strip, cells)):
                 if not self._time and (len(cells) > 1 or width == 1 or self._padded):
@@ -187,20 +212,22 @@ class _Table:
                 if not self._warned:
                     message = f"row {self._empty[0]} is empty; such rows count as samples not measured"
                     warnings.warn(message, stacklevel=2)
-                rows += [(empty, [""] * width) for empty in self._empty]
-                self._empty, self._warned = [], True
-            rows.append((number, cells))
+                rows += [Row(empty, [""] * width) for empty in self._empty]
+                self._empty = []
+                self._warned = True
+            rows.append(Row(number, cells))
         return rows
 
     def _is_comment(self, cells: list[str]) -> bool:
         """As opposed to a sample that starts with #NAME?, ##### or a label such as #12."""
-        if self._numbers.is_missing(cells[0]) or re.fullmatch(r"#[A-Z/0]+[!?]|#{3,}", cells[0].strip()):
+        if self._numbers.is_missing(cells[0]) or _SPREADSHEET_ERROR.fullmatch(cells[0].strip()):
             return len(cells) < len(self._names)
         labelled = 0 not in (*self._positions, *self._time) and not cells[0].startswith("# ")
         return not (labelled and any(map(is_value, cells[1:])))
 
     def _fitted(self, number: int, cells: list[str]) -> list[str]:
-        width, needed = len(self._names), max([0, *self._positions, *self._time]) + 1
+        width = len(self._names)
+        needed = max([0, *self._positions, *self._time]) + 1
         if self._spaced:  # nothing shows which cell is the absent one
             needed = width
         if any(map(str.strip, cells[width:])) or (len(cells) < needed and not self._padded):
@@ -211,22 +238,33 @@ class _Table:
         return cells + [""] * (width - len(cells))
 
     def frame(self, rows: list[Row]) -> pd.DataFrame:
-        used = [*self._positions, *self._time[-1:]]
-        texts = [[cells[i] for _, cells in rows] for i in used]
-        if len(self._time) == 2:
-            date, clock = self._time
-            texts[-1] = [joined_stamp(cells[date], cells[clock]) for _, cells in rows]
-        self._numbers.settle_decimal(texts)
-        index: Any = pd.RangeIndex(self.count, self.count + len(rows))
-        values = np.empty((len(rows), len(self._positions)))
-        for j, i in enumerate(used):
-            try:
-                if j < len(self._positions):
-                    values[:, j] = self._numbers.read(texts[j])
-                else:
-                    index = self._times.read(texts[j]).rename(self._time_label)
-            except CellError as error:
-                where = f"row {rows[error.position][0]}, column {self._names[i] or i!r}"
-                raise ValueError(f"{where}: {texts[j][error.position]!r:.60} {error}") from None
+        columns = [[row.cells[i] for row in rows] for i in self._positions]
+        times = self._time_cells(rows)
+        self._numbers.settle_decimal([*columns, times])
+        values = np.empty((len(rows), len(columns)))
+        for j, (position, cells) in enumerate(zip(self._positions, columns, strict=True)):
+            with self._locating(rows, position, cells):
+                values[:, j] = self._numbers.read(cells)
+        index: TimeIndex = pd.RangeIndex(self.count, self.count + len(rows))
+        if self._time:
+            with self._locating(rows, self._time[-1], times):
+                index = self._times.read(times).rename(self._time_label())
         self.count += len(rows)
         return pd.DataFrame(values, index, self._labels)
+
+    def _time_cells(self, rows: list[Row]) -> list[str]:
+        match self._time:
+            case [date, clock]:
+                return [joined_stamp(row.cells[date], row.cells[clock]) for row in rows]
+            case [time]:
+                return [row.cells[time] for row in rows]
+        return []
+
+    @contextmanager
+    def _locating(self, rows: list[Row], position: int, cells: list[str]) -> Iterator[None]:
+        """Say where in the file a cell of this column cannot be read."""
+        try:
+            yield
+        except CellError as error:
+            where = f"row {rows[error.position].number}, column {self._names[position] or position!r}"
+            raise ValueError(f"{where}: {cells[error.position]!r:.60} {error}") from None

@@ -27,6 +27,7 @@ from arrival_mhe.terms.constraints import Inequality
 
 FORMAT = 1
 MAX_BYTES = 200e6
+_MISTYPED = 0.85  # the likeness from which a dict's name is taken for a misspelt table's
 EXAMPLES = {path.stem: path for path in sorted((Path(__file__).parents[1] / "examples").glob("*.toml"))}
 
 
@@ -90,14 +91,17 @@ def _load_python(file: Path) -> dict[str, Any]:
         lines = [
             frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(file)
         ]
-        raise ValueError(f"{f'line {lines[-1]}: ' if lines else ''}{type(error).__name__}: {error}") from None
+        where = f"line {lines[-1]}: " if lines else ""
+        raise ValueError(f"{where}{type(error).__name__}: {error}") from None
     finally:
         sys.path.remove(str(file.parent))
     if not isinstance(scope.get("model"), Model):
         raise ValueError("it must define `model`, such as model = am.ODEModel(...)")
     tables = ["estimator", "columns"]
     for name in scope.keys() - tables:
-        if isinstance(scope[name], dict) and difflib.get_close_matches(name.lower(), tables, cutoff=0.85):
+        if isinstance(scope[name], dict) and difflib.get_close_matches(
+            name.lower(), tables, cutoff=_MISTYPED
+        ):
             one_of(name, tables, "table")
     return {name: scope[name] for name in ("model", *tables) if name in scope}
 
@@ -107,14 +111,15 @@ def _describe(content: dict[str, Any]) -> ModelFile:
     if (version := whole(content.get("format", FORMAT), "format", 1)) != FORMAT:
         raise ValueError(f"it has format {version} and this release reads {FORMAT}; upgrade arrival-mhe")
     _table(content, "the file", ["model", "estimator", "columns", "format"])
-    model = (
-        content["model"] if isinstance(content.get("model"), Model) else _linear_model(content.get("model"))
-    )
-    options = _table(content.get("estimator", {}), "[estimator]", list(inspect.signature(MHE).parameters)[1:])
+    model = content.get("model")
+    if not isinstance(model, Model):
+        model = _linear_model(model)
+    known = [name for name in inspect.signature(MHE).parameters if name != "model"]
+    options = _table(content.get("estimator", {}), "[estimator]", known)
     return ModelFile(model, _estimator_options(options), _columns(content.get("columns", {}), model))
 
 
-def _table(table: Any, name: str, keys: Iterable[str]) -> dict[str, Any]:
+def _table(table: object, name: str, keys: Iterable[str]) -> dict[str, Any]:
     if not isinstance(table, dict):
         raise ValueError(f"{name} is missing, or is not a table of keys and values")
     for key in table:
@@ -122,11 +127,12 @@ def _table(table: Any, name: str, keys: Iterable[str]) -> dict[str, Any]:
     return dict(table)
 
 
-def _linear_model(table: Any) -> Model:
+def _linear_model(table: object) -> Model:
     keys = _table(table, "[model]", [*inspect.signature(LinearModel).parameters, "input_disturbance"])
     if missing := [name for name in "ACQR" if name not in keys]:
         raise ValueError(f"[model] needs {' and '.join(missing)}")
-    disturbance, model = keys.pop("input_disturbance", None), LinearModel(**keys)
+    disturbance = keys.pop("input_disturbance", None)
+    model = LinearModel(**keys)
     return model if disturbance is None else model.with_input_disturbance(disturbance)
 
 
@@ -138,7 +144,8 @@ def _estimator_options(options: dict[str, Any]) -> dict[str, Any]:
         tuning = dict(options["arrival"])
         options["arrival"] = make_updater(str(tuning.pop("name", "")), **tuning)
     if "inequalities" in options:
-        given, keys = options["inequalities"], inspect.signature(Inequality).parameters
+        given = options["inequalities"]
+        keys = inspect.signature(Inequality).parameters
         options["inequalities"] = [
             Inequality(**_table(entry, "inequalities", keys)) if isinstance(entry, dict) else entry
             for entry in (given if isinstance(given, list) else [given])
@@ -146,7 +153,7 @@ def _estimator_options(options: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def _columns(table: Any, model: Model) -> Columns:
+def _columns(table: object, model: Model) -> Columns:
     keys = _table(table, "[columns]", [field.name for field in dataclasses.fields(Columns)])
     for key, names in ("outputs", model.output_names), ("inputs", model.input_names):
         given = keys.get(key, names)

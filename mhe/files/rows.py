@@ -6,16 +6,25 @@ import re
 import zipfile
 from collections.abc import Iterator, Sequence
 from io import BufferedIOBase
+from typing import NamedTuple
 
 from arrival_mhe.base.labels import folded
 from arrival_mhe.files.cells import flags_as_numbers, is_flag, is_missing, is_value
 from arrival_mhe.files.text import line_batches
 
-Row = tuple[int, list[str]]  # its number in the file, from 1, and its cells
 MAX_PREAMBLE = 1_000  # lines above the data
 MAX_WORKBOOK_BYTES = 2e9  # unpacked
-_ONE_COLUMN = "\0"
+_ONE_COLUMN = "\0"  # a delimiter that no text holds
 _PATIENCE = 30  # lines of a live stream in which its header is awaited
+_SAMPLED = 50  # last lines on which a delimiter is judged
+_LAST_FEW = 5  # lines, which are surely data
+_LONGEST_QUOTE = 1_000_000  # lines that are searched for a closing quotation mark
+_STATED_DELIMITER = re.compile(r'"?sep=(.)"?')  # Excel's first line, sep=;
+
+
+class Row(NamedTuple):
+    number: int  # in the file, from 1
+    cells: list[str]
 
 
 def refuse_oversized(workbook: zipfile.ZipFile) -> None:
@@ -64,31 +73,43 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 def _delimiter(lines: list[str], names: Sequence[str]) -> str:
     """The one that leaves the most readable cells."""
-    if stated := re.fullmatch(r'"?sep=(.)"?', lines[0]):
+    if stated := _STATED_DELIMITER.fullmatch(lines[0]):
         return stated[1]
     if len(names) == 1:
         naming = [folded(line.strip('"')) for line in lines if folded(names[0]) in folded(line)]
         if naming[-1:] == [folded(names[0])]:  # the last, since a title may be the name too
             return _ONE_COLUMN  # so 1,5 is one number
 
-    def readable(delimiter: str) -> int:
-        rows = [_split(line, delimiter) for line in lines[-50:] if line.strip()]
-        if 2 * sum(len(row) > 1 for row in rows[-5:]) < len(rows[-5:]):
-            return -(10**9)
-        return sum(_readability(cell) for row in rows for cell in row)
-
     # A tab, semicolon or bar is seldom an accident. Commas and spaces also occur within numbers and times.
     for group in "\t;|", ", ":
-        best = max(group, key=readable)
-        if best == " " and _commas_suffice(lines):
+        splitting = [delimiter for delimiter in group if _splits_most(lines, delimiter)]
+        if not splitting:
+            continue
+        best = max(splitting, key=lambda delimiter: _total_readability(lines, delimiter))
+        if best != " ":
+            return best
+        if _commas_suffice(lines):
             return ","
-        if readable(best) > -(10**9):
-            within_cells = best == " " and all(is_value(line) or is_missing(line) for line in lines[-1:])
-            return _ONE_COLUMN if within_cells else best
+        is_one_cell = is_value(lines[-1]) or is_missing(lines[-1])
+        return _ONE_COLUMN if is_one_cell else " "
     return _ONE_COLUMN
 
 
+def _sampled_rows(lines: list[str], delimiter: str) -> list[list[str]]:
+    return [_split(line, delimiter) for line in lines[-_SAMPLED:] if line.strip()]
+
+
+def _splits_most(lines: list[str], delimiter: str) -> bool:
+    last = _sampled_rows(lines, delimiter)[-_LAST_FEW:]
+    return 2 * sum(len(row) > 1 for row in last) >= len(last)
+
+
+def _total_readability(lines: list[str], delimiter: str) -> int:
+    return sum(_readability(cell) for row in _sampled_rows(lines, delimiter) for cell in row)
+
+
 def _readability(cell: str) -> int:
+    """Points for a cell. A value outweighs the texts beside it, and a text counts against the split."""
     if is_value(cell) or is_flag(cell):
         return 3
     return 1 if is_missing(cell) else -1
@@ -96,7 +117,7 @@ def _readability(cell: str) -> int:
 
 def _commas_suffice(lines: list[str]) -> bool:
     """The space in "2024-01-31 10:00:00,1" is part of the time, though "10:00:00,1" could be one too."""
-    last = [_split(line, ",") for line in lines[-5:] if re.search(r"\d", line)][-1:]
+    last = [_split(line, ",") for line in lines[-_LAST_FEW:] if re.search(r"\d", line)][-1:]
     return any(len(row) > 1 and all(_readability(cell) > 0 for cell in row) for row in last)
 
 
@@ -105,14 +126,18 @@ def _parsed(batches: Iterator[list[str]], delimiter: str) -> Iterator[list[Row]]
     for lines in batches:
         if delimiter == " ":
             lines = [line.replace("\t", " ").strip() for line in lines]
-        while _ends_in_quotes(lines, delimiter) and len(lines) < 1_000_000 and (more := next(batches, None)):
+        while (
+            _ends_in_quotes(lines, delimiter)
+            and len(lines) < _LONGEST_QUOTE
+            and (more := next(batches, None))
+        ):
             lines += more
         if _ends_in_quotes(lines, delimiter):
             opened = done + 1 + max(i for i, line in enumerate(lines) if line.count('"') % 2)
             raise ValueError(f"row {opened} opens a quotation mark that is never closed; close or remove it")
         reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
         try:
-            yield [(done + reader.line_num, cells) for cells in reader]
+            yield [Row(done + reader.line_num, cells) for cells in reader]
         except csv.Error as error:
             raise ValueError(f"row {done + reader.line_num} cannot be split into cells: {error}") from None
         done += len(lines)
@@ -120,7 +145,9 @@ def _parsed(batches: Iterator[list[str]], delimiter: str) -> Iterator[list[Row]]
 
 def _ends_in_quotes(lines: list[str], delimiter: str) -> bool:
     text = "\n".join(lines)
-    opening = rf'(?:^|(?<={re.escape(delimiter)})) *"'
-    return '"' in text and bool(
-        re.search(opening, re.sub(opening + r'[^"]*(?:""[^"]*)*"', "", text, flags=re.M), re.M)
-    )
+    if '"' not in text:
+        return False
+    opening = rf'(?:^|(?<={re.escape(delimiter)})) *"'  # a quotation mark at the start of a cell
+    closed = opening + r'[^"]*(?:""[^"]*)*"'  # within which "" stands for one mark
+    rest = re.sub(closed, "", text, flags=re.MULTILINE)
+    return bool(re.search(opening, rest, flags=re.MULTILINE))

@@ -29,6 +29,9 @@ _CODE_PAGES = [
     "cp949",
 ]
 LINE_END = re.compile(r"\r*\n|\r")
+_END_OF_FILE = "\x1a"  # which DOS programs append
+_SURVEYED = 20_000  # bytes from which a code page is guessed
+_FOREIGN_LINE = re.compile(rb"[^\r\n]*[\x80-\xff]{3}[^\r\n]*")  # with three bytes in a row that are not ASCII
 
 
 def guess_encoding(start: bytes, expected: Sequence[str] = ()) -> str:
@@ -36,7 +39,7 @@ def guess_encoding(start: bytes, expected: Sequence[str] = ()) -> str:
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
-    if start.count(0) > len(start) / 4:
+    if start.count(0) > len(start) / 4:  # in UTF-16, each Latin letter has a zero byte
         return "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
     try:
         codecs.getincrementaldecoder("utf-8")().decode(start)
@@ -44,9 +47,10 @@ def guess_encoding(start: bytes, expected: Sequence[str] = ()) -> str:
         pass
     else:
         return "utf-8"
-    head, candidates = start[:20_000], _CODE_PAGES
+    head = start[:_SURVEYED]
+    candidates = _CODE_PAGES
     # Statistics work on words of another script. On a lone ° or é they do worse than assuming Western.
-    if words := re.findall(rb"[^\r\n]*[\x80-\xff]{3}[^\r\n]*", head):
+    if words := _FOREIGN_LINE.findall(head):
         from charset_normalizer import from_bytes
 
         if best := from_bytes(b"\n".join(words), cp_isolation=_CODE_PAGES).best():
@@ -56,7 +60,7 @@ def guess_encoding(start: bytes, expected: Sequence[str] = ()) -> str:
 
 
 def decoded(content: bytes) -> str:
-    return LINE_END.sub("\n", content.decode(guess_encoding(content), "replace")).rstrip("\x1a")
+    return LINE_END.sub("\n", content.decode(guess_encoding(content), "replace")).rstrip(_END_OF_FILE)
 
 
 def line_batches(
@@ -74,7 +78,8 @@ def line_batches(
         decoder = codecs.getincrementaldecoder(encoding)("replace")
     except LookupError:
         raise ValueError(f"unknown encoding {encoding!r}; use a name such as 'utf-8' or 'cp1252'") from None
-    pending, after_return = "", False
+    pending = ""  # the start of a line whose end has not arrived
+    after_return = False
     while block:
         text = decoder.decode(block)
         if "\0" in text:
@@ -88,5 +93,5 @@ def line_batches(
         if lines:
             yield lines
         block = stream.read1(BLOCK)
-    if last := (pending + decoder.decode(b"", True)).rstrip("\x1a"):
+    if last := (pending + decoder.decode(b"", True)).rstrip(_END_OF_FILE):
         yield [last]

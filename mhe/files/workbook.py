@@ -11,7 +11,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from io import BufferedIOBase
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 from arrival_mhe.base.checks import one_of
 from arrival_mhe.base.labels import folded, without_unit
@@ -19,7 +19,15 @@ from arrival_mhe.files.cells import Exact
 from arrival_mhe.files.rows import Row, is_data, refuse_oversized
 from arrival_mhe.files.text import BLOCK
 
+# openpyxl's objects, which have no types
+Book: TypeAlias = Any
+Page: TypeAlias = Any
+
+# A cell <c> that is no text, with a formula <f> and an empty or absent value <v>
 _UNCALCULATED = re.compile(rb'<c (?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(<v ?/>|<v></v>|</c>)')
+_LONGEST_FORMULA = 10_000  # bytes, which are kept from one block to the next
+_LITERALS = re.compile(r'".*?"|\[.*?\]|\\.')  # in a number format: "text", [Red] and \x
+_SURVEYED = 100  # rows at the top of a sheet, which show whether it holds the data
 _BATCH = 20_000  # rows
 _DAY = 86_400e6  # microseconds, as are the next three
 # A time is stored as a number of days, to some 15 digits. Excel rounds it to a millisecond, and so do we,
@@ -47,7 +55,7 @@ def workbook_rows(
             warnings.warn(message, stacklevel=2)
         book = _open(stream)
         page = _fitting_sheet(book, names) if sheet is None else _chosen_sheet(book, sheet)
-        rows = enumerate(_text_rows(page), 1)
+        rows = (Row(number, cells) for number, cells in enumerate(_text_rows(page), 1))
         while batch := list(itertools.islice(rows, _BATCH)):
             yield batch
     except (zipfile.BadZipFile, KeyError, SyntaxError, OSError, EOFError, zlib.error) as error:
@@ -63,11 +71,11 @@ def _has_uncalculated_formulas(archive: zipfile.ZipFile) -> bool:
                 while block := part.read(BLOCK):
                     if b"</f>" in (text := tail + block) and _UNCALCULATED.search(text):
                         return True
-                    tail = text[-10_000:]
+                    tail = text[-_LONGEST_FORMULA:]
     return False
 
 
-def _open(stream: BufferedIOBase) -> Any:
+def _open(stream: BufferedIOBase) -> Book:
     from openpyxl.chartsheet import Chartsheet
     from openpyxl.reader.excel import ExcelReader
 
@@ -89,7 +97,7 @@ def _open(stream: BufferedIOBase) -> Any:
     return book
 
 
-def _chosen_sheet(book: Any, sheet: str | int) -> Any:
+def _chosen_sheet(book: Book, sheet: str | int) -> Page:
     """A position counts the tabs as they are seen, charts included."""
     is_position = isinstance(sheet, int) and 0 <= sheet < len(book.sheetnames)
     title = book.sheetnames[sheet] if is_position else one_of(sheet, book.sheetnames, "sheet")
@@ -101,11 +109,11 @@ def _chosen_sheet(book: Any, sheet: str | int) -> Any:
     return book[title]
 
 
-def _fitting_sheet(book: Any, names: Sequence[str]) -> Any:
+def _fitting_sheet(book: Book, names: Sequence[str]) -> Page:
     """The only one that could be meant."""
     fitting = []
     for page in book.worksheets:
-        top = list(_text_rows(page, max_row=100))
+        top = list(_text_rows(page, max_row=_SURVEYED))
         headings = {same(cell) for row in top for cell in row for same in (folded, without_unit)}
         if any(map(is_data, top)) and headings >= set(map(folded, names)):
             fitting.append(page)
@@ -116,7 +124,7 @@ def _fitting_sheet(book: Any, names: Sequence[str]) -> Any:
     return (fitting or book.worksheets)[0]
 
 
-def _text_rows(page: Any, max_row: int | None = None) -> Iterator[list[str]]:
+def _text_rows(page: Page, max_row: int | None = None) -> Iterator[list[str]]:
     rows = ([_value(cell) for cell in row] for row in page.iter_rows(max_row=max_row))
     first = list(itertools.islice(rows, _BATCH))
     fast = _fast_columns(first)
@@ -127,7 +135,7 @@ def _text_rows(page: Any, max_row: int | None = None) -> Iterator[list[str]]:
         ]
 
 
-def _value(cell: Any) -> Any:
+def _value(cell: Any) -> object:
     if cell.data_type != "n" or cell.value is None or not cell.has_style:
         return cell.value
     shown = _shown_as(cell.number_format)
@@ -138,18 +146,18 @@ def _value(cell: Any) -> Any:
 
 
 @lru_cache(maxsize=256)
-def _shown_as(number_format: str) -> str:
+def _shown_as(number_format: str) -> Literal["number", "duration", "time of day", "date"]:
     from openpyxl.styles.numbers import is_date_format, is_timedelta_format
 
     if not is_date_format(number_format):
         return "number"
     if is_timedelta_format(number_format):
         return "duration"
-    codes = re.sub(r'".*?"|\[.*?\]|\\.', "", number_format).lower()
+    codes = _LITERALS.sub("", number_format).lower()
     return "time of day" if re.search("[hs]", codes) and not re.search("[dy]", codes) else "date"
 
 
-def _fast_columns(rows: list[list[Any]]) -> set[int]:
+def _fast_columns(rows: list[list[object]]) -> set[int]:
     """The columns of times that need a finer resolution than a millisecond."""
     columns = defaultdict(list)
     for row in rows:
@@ -164,7 +172,7 @@ def _fast_columns(rows: list[list[Any]]) -> set[int]:
     return fast
 
 
-def _text(value: Any, resolution: int, epoch: datetime.datetime) -> str:
+def _text(value: object, resolution: int, epoch: datetime.datetime) -> str:
     if isinstance(value, float):
         return Exact(value)
     if isinstance(value, datetime.timedelta):
