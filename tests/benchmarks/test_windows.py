@@ -11,11 +11,11 @@ from arrival_mhe.benchmarks.random_windows import record, rescaled
 from arrival_mhe.benchmarks.window_judge import fault_in, is_feasible
 from arrival_mhe.benchmarks.windows import tally_record, tally_windows
 from arrival_mhe.cli import app
-from arrival_mhe.estimators import explicit
 from arrival_mhe.qp import SOLVERS, InfeasibleError, SolverError, make_solver
 from arrival_mhe.qp.admissible import is_admissible
 from arrival_mhe.qp.riccati import RiccatiSolver
 from arrival_mhe.qp.riccati.held import HeldRows
+from arrival_mhe.window import closed_form
 
 WALK = am.LinearModel(A=1, C=1, Q=1, R=1)
 # Records of seed 1 in which a row that is held on one bound is forced beyond the other.
@@ -105,7 +105,7 @@ def test_the_command_counts_and_fails_on_a_wrong_window(monkeypatch):
 
 
 def test_the_judge_knows_a_feasible_window_and_one_that_is_not_the_best():
-    qp = cornered()._state.qp
+    qp = cornered()._session.state.qp
     assert is_feasible(qp)
     assert not is_feasible(qp._replace(y=np.vstack([qp.y, [1.34]])))
     assert fault_in(qp, make_solver("riccati").solve(qp)) is None
@@ -162,7 +162,7 @@ def test_the_check_admits_the_smoother_at_any_scale(growth, origin, P0, noise, s
     Y[5:12] = np.nan
     mhe = am.MHE(model, 0, [origin, 0], P0)
     mhe.step(Y[0])
-    qp = mhe._state.qp._replace(y=Y[:, None])
+    qp = mhe._session.state.qp._replace(y=Y[:, None])
     assert is_admissible(qp, HeldRows(qp).solve().z)
 
 
@@ -170,7 +170,7 @@ def test_the_check_admits_a_snapped_state_whose_prior_is_mere_rounding():
     model = am.LinearModel(A=[[1, 0.1], [0, 1]], G=[[0], [1]], C=[[1, 0]], Q=1, R=1)
     mhe = am.MHE(model, 2, x_bounds=(0, None))
     mhe.step(1.0)
-    qp = mhe._state.qp._replace(root=np.array([[1.0, -1e-17], [0.0, 0.0]]))
+    qp = mhe._session.state.qp._replace(root=np.array([[1.0, -1e-17], [0.0, 0.0]]))
     assert is_admissible(qp, np.array([[0.5, 0.0, 0.0, 0.5]]))
     assert not is_admissible(qp, np.array([[0.5, 1e-3, 0.0, 0.5]]))
 
@@ -193,7 +193,11 @@ def test_a_users_solver_gets_the_status_that_it_earns(error, status):
 def test_a_closed_form_that_breaks_a_bound_gives_way_to_the_solver(monkeypatch):
     Y = [1.0, 5.0, 3.0]
     expected = am.ExplicitMHE(WALK, 2, x_bounds=(None, 1)).run(Y).x
-    monkeypatch.setattr(explicit, "_hold_bounds", lambda free, *_: (np.zeros(1), np.zeros((len(free), 1))))
+
+    def hold_nothing(qp, free):
+        return closed_form._Held(xi=np.zeros(1), multipliers=np.zeros((len(qp.y), 1)))
+
+    monkeypatch.setattr(closed_form, "_hold_bounds", hold_nothing)
     mhe = am.ExplicitMHE(WALK, 2, x_bounds=(None, 1))
     assert_allclose(mhe.run(Y[:2]).x, expected[:2])
     window = mhe.step(Y[2]).window
@@ -201,7 +205,7 @@ def test_a_closed_form_that_breaks_a_bound_gives_way_to_the_solver(monkeypatch):
 
 
 def test_a_mean_that_breaks_a_bound_gives_way_to_the_mode(monkeypatch):
-    monkeypatch.setattr("arrival_mhe.estimators.mean._TOLERANCE", np.inf)  # it stops before any bound acts
+    monkeypatch.setattr("arrival_mhe.window.mean._TOLERANCE", np.inf)  # it stops before any bound acts
     estimate = am.MHE(WALK, 2, x_bounds=(0, None), estimate="mean").step(-4.0)
     assert estimate.status == "inaccurate"
     assert_allclose(estimate.x, 0.0, atol=1e-12)
