@@ -12,7 +12,7 @@ from without_jit import RUNS
 
 def test_interpreted_kernels_equal_compiled_ones_and_warn_of_nothing(tmp_path):
     folder = Path(__file__).parent
-    path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(folder)]))
+    path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(folder.parent)]))
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1", "PYTHONPATH": path}
     line = [sys.executable, folder / "without_jit.py", tmp_path / "results"]
     child = subprocess.run(line, env=environment, capture_output=True, encoding="utf-8")
