@@ -7,6 +7,7 @@ from arrival_mhe.base.errors import InfeasibleError, ModelError, SolverError
 from arrival_mhe.base.sampling import GapWarning
 from arrival_mhe.estimators.explicit import ExplicitMHE
 from arrival_mhe.estimators.mhe import MHE
+from arrival_mhe.filters.laws.law import Law
 from arrival_mhe.models.linear import LinearModel
 from arrival_mhe.models.observability import observability
 from arrival_mhe.models.parameters import Parameter
@@ -40,6 +41,7 @@ __all__ = [
     "Huber",
     "Inequality",
     "InfeasibleError",
+    "Law",
     "LinearModel",
     "ModelError",
     "NonlinearModel",

@@ -1,0 +1,1 @@
+"""Noise laws: what users state (`law`), and the pieces in which kernels hold it (`pieces`, `approximation`)."""
