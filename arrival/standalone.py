@@ -19,6 +19,7 @@ from arrival_mhe.filters.gaussian import Gaussian
 from arrival_mhe.filters.maps import AffineMap, NoisyMap, System, net_maps
 from arrival_mhe.filters.recursive import corrected
 from arrival_mhe.filters.stages import Stages, filter_through
+from arrival_mhe.filters.unwrapping import unwrapped
 
 _NOISE_ITERATIONS = 20  # to find a noise that the model takes nonlinearly
 
@@ -77,7 +78,9 @@ class ArrivalCost(Sealed):
             raise ValueError("y depends on u in this model, so pass u too")
         u = 0.0 if u is None else ordered(u, self.model.input_names, "u")
         sensor = self.model.sensor(self._first, checks.vector(u, self.model.nu, "u", True))
-        belief = corrected(Gaussian(self.prior.mean, self.prior.root), sensor, as_measurement(self.model, y))
+        y = as_measurement(self.model, y)
+        sensor = unwrapped(sensor, self.model.angles, self.prior.mean, y)
+        belief = corrected(Gaussian(self.prior.mean, self.prior.root), sensor, y)
         return Prior.from_root(belief.mean, belief.root)
 
     def update(
@@ -126,7 +129,7 @@ class ArrivalCost(Sealed):
     def _window(self, x: Array, y: Array, u: Array, W: Values) -> Window:
         model, T = self.model, len(x)
         transitions = [self._transition(k, u[k]) for k in range(max(T - 1, 1))]
-        sensors = [model.sensor(self._first + k, u[k]) for k in range(T)]
+        sensors = [unwrapped(model.sensor(self._first + k, u[k]), model.angles, x[k], y[k]) for k in range(T)]
         dynamics = _tangents(transitions, x)
         sensing = _tangents(sensors, x)
         w = np.zeros((T, model.nw))

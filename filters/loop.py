@@ -13,6 +13,7 @@ from arrival_mhe.base.records import as_input, as_measurement, as_record
 from arrival_mhe.base.sealed import Sealed
 from arrival_mhe.filters.gaussian import Gaussian
 from arrival_mhe.filters.maps import NoisyMap, System
+from arrival_mhe.filters.unwrapping import unwrapped
 
 # What a filter carries from sample to sample: a `Gaussian`, or a mean with a record of its spread of the filter's own.
 Belief = tuple[Array, Array]
@@ -46,10 +47,10 @@ class Filter(Sealed, ABC):
 
     @property
     def predicted(self) -> Array:
-        """The last y, as predicted before it was seen."""
+        """The last y, as predicted before it was seen. An angle is on the turn of its reading."""
         mean, _ = self._before
         sensor = self.model.sensor(self._samples - 1, self._input)
-        return sensor(mean[: self.model.nx])
+        return self.model.angles.nearest(sensor(mean[: self.model.nx]), self._measured)
 
     def step(
         self,
@@ -148,7 +149,11 @@ class Filter(Sealed, ABC):
         self._measure(self._before, sampling.merged(self._measured, y), u)
 
     def _measure(self, before: Belief, y: Array, u: Array) -> None:
-        belief = self._correct(Gaussian(*before), self.model.sensor(self._samples, u), y)
+        prior = Gaussian(*before)
+        sensor = unwrapped(
+            self.model.sensor(self._samples, u), self.model.angles, prior.mean[: self.model.nx], y
+        )
+        belief = self._correct(prior, sensor, y)
         if not all(np.isfinite(part).all() for part in belief):
             raise ValueError(
                 "the filter's estimate is no longer finite; the model fails at the states it tried"

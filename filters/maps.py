@@ -4,6 +4,7 @@ from typing import NamedTuple, Protocol
 
 from arrival_mhe.base.arrays import Array, Bounds, Values
 from arrival_mhe.base.records import Signals
+from arrival_mhe.filters.angles import Angles
 
 
 class AffineMap(NamedTuple):
@@ -57,6 +58,7 @@ class System(Signals, Protocol):
     state_names: tuple[str, ...]
     feeds_through: bool
     varying_samples: int
+    angles: Angles
 
     def state_bounds(self, x_bounds: Bounds) -> tuple[Array, Array]: ...
 

@@ -45,6 +45,7 @@ class ControlArrival(PeerArrival):
 
     def compute_estimate(self, problem: Any, Y: Values, U: Values = None, **options: Any) -> Any:
         """Solve one window and move the prior on. As in python-control, time runs along the last axis."""
+        self._refuse_angles()
         self._check_sizes(problem)
         y, u = checks.records(_by_sample(Y), _by_sample(U), self.model.ny, self.model.nu)
         if len(y) != self.horizon + 1 or np.isnan(y).any():

@@ -59,6 +59,7 @@ class DoMPCArrival(PeerArrival):
         """
         import casadi
 
+        self._refuse_angles()
         self._check_sizes(mhe, p_fun)
         theirs = mhe.model
         self._mhe = mhe

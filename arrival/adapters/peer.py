@@ -19,6 +19,13 @@ class PeerArrival(ArrivalCost):
     _slack = 1e-3  # these solvers meet their equations closely
     _intervals: tuple[float | None, ...] = ()  # of the window's stages; None for the model's own
 
+    def _refuse_angles(self) -> None:
+        if self.model.angles:
+            raise ValueError(
+                "this solver takes y - h(x) as it is, so it cannot wrap the model's angles. Leave `angles` out and "
+                "pass readings without jumps, as np.unwrap gives them, or use arrival_mhe.MHE"
+            )
+
     def _follow_intervals(self, intervals: Array, name: str) -> None:
         """Let a continuous model of ours take the steps of their continuous one.
 

@@ -9,7 +9,9 @@ import numpy as np
 
 from arrival_mhe.base import checks, labels
 from arrival_mhe.base.arrays import Array, Bounds, Values, read_only
+from arrival_mhe.base.records import ordered_rows
 from arrival_mhe.base.sealed import FixedArray, Sealed
+from arrival_mhe.filters.angles import NO_ANGLES, Angles
 from arrival_mhe.filters.maps import NoisyMap
 from arrival_mhe.models.observability import observability
 from arrival_mhe.models.parameters import Parameter
@@ -56,6 +58,7 @@ class Model(Sealed, ABC):
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
     algebraic_names: tuple[str, ...] = ()
+    angles: Angles = NO_ANGLES  # the outputs that wrap, with their periods
     noise_names: tuple[str, ...] = ()  # the states' names, where each state has a noise of its own
     estimated: Mapping[str, Parameter] = MappingProxyType({})  # the parameters that are states
     varying_samples = 0  # for how many the matrices are given, if they vary
@@ -73,6 +76,25 @@ class Model(Sealed, ABC):
     @property
     def R(self) -> Array:
         return read_only(self.R_root.mT @ self.R_root)
+
+    def residual(self, y: Values, predicted: Values) -> Array:
+        """y - predicted, with each angle's within half a turn of zero. Both are one sample, or rows of samples."""
+        y, predicted = self._as_outputs(y, "y"), self._as_outputs(predicted, "predicted")
+        if self.ny > 1:
+            return self.angles.wrapped(y - predicted)
+        errors = y - (
+            predicted.reshape(y.shape) if predicted.size == y.size else predicted
+        )  # a vector or a column
+        return self.angles.wrapped(errors[..., None])[..., 0]
+
+    def _as_outputs(self, value: Values, name: str) -> Array:
+        in_order = ordered_rows(value, self.output_names, name)
+        outputs = checks.numbers_in(in_order, name)
+        if self.ny > 1 and outputs.shape[-1:] != (self.ny,):
+            raise ValueError(
+                f"{name} must have the {self.ny} outputs along its last axis; got {outputs.shape}"
+            )
+        return outputs
 
     @abstractmethod
     def transition(self, k: int, u: Array, dt: float | None = None) -> NoisyMap:
@@ -92,6 +114,10 @@ class Model(Sealed, ABC):
     @abstractmethod
     def signature(self) -> list[Values]:
         """Arrays that tell this model from any other, for checkpoints."""
+
+    def _angles_signature(self) -> list[Values]:
+        """Nothing for a model without angles, so that its earlier checkpoints still fit."""
+        return [list(self.angles.items())] if self.angles else []
 
     def with_input_disturbance(
         self, Q: Values, inputs: Sequence[str | int] | None = None, *, x: Values = None, u: Values = None

@@ -11,6 +11,7 @@ from arrival_mhe.base.compiled import kernel
 from arrival_mhe.base.labels import ordered
 from arrival_mhe.base.options import names_mistyped_options
 from arrival_mhe.base.sealed import FixedArray
+from arrival_mhe.models.angles import GivenAngles, as_angles
 from arrival_mhe.models.functions import FunctionModel
 from arrival_mhe.models.lift import MAX_MONOMIALS, Lift
 from arrival_mhe.models.nonlinear import ODEModel
@@ -34,7 +35,7 @@ class CarlemanModel(FunctionModel):
         dξ/dt = A0 + A ξ + Σ (B0[:, j] + B[j] ξ) (u - u_op)[j] + Σ (D0[:, l] + D[l] ξ) w[l]
 
     So a step is a matrix exponential. ξ is rebuilt from x at each sample, and the sensor stays exact.
-    The terms in w are those of a model whose f takes the noise (`nw`).
+    The terms in w are those of a model whose f takes the noise (`nw`). `angles` are the ODE's unless given.
     """
 
     continuous = True
@@ -49,10 +50,20 @@ class CarlemanModel(FunctionModel):
     D = FixedArray()
 
     @names_mistyped_options
-    def __init__(self, ode_model: ODEModel, order: int = 2, x_op: Values = None, u_op: Values = None) -> None:
+    def __init__(
+        self,
+        ode_model: ODEModel,
+        order: int = 2,
+        x_op: Values = None,
+        u_op: Values = None,
+        *,
+        angles: GivenAngles = None,
+    ) -> None:
         if not isinstance(ode_model, ODEModel) or ode_model.nz:
             raise TypeError(f"CarlemanModel lifts an ODEModel; got {type(ode_model).__name__}")
         self._define_as(ode_model)
+        if angles is not None:
+            self.angles = as_angles(angles, self.output_names)
         self._exact = ode_model
         self.order = checks.whole(order, "order", 1)
         self.x_op, _ = ode_model.initial_belief(x_op, 1.0)
@@ -80,7 +91,7 @@ class CarlemanModel(FunctionModel):
     ) -> Self:
         exact = self._exact.with_offsets(inputs, root, names, memory)
         x_op = np.pad(self.x_op, (0, len(inputs)))
-        return cast(Self, CarlemanModel(exact, self.order, x_op, self.u_op))
+        return cast(Self, CarlemanModel(exact, self.order, x_op, self.u_op, angles=self.angles))
 
     def _propagate(self, points: Array, lengths: Array, columns: int) -> tuple[Array, Array]:
         return self._lift.system.step(points, lengths, columns)

@@ -8,6 +8,7 @@ import numpy as np
 
 from arrival_mhe.base import checks, labels
 from arrival_mhe.base.arrays import Values
+from arrival_mhe.models.angles import GivenAngles
 from arrival_mhe.models.parameters import Parameter
 from arrival_mhe.symbolic.backend import Expression, Function, ca
 from arrival_mhe.symbolic.tracing.arguments import Arguments
@@ -33,6 +34,7 @@ class Definition:
     state_names: GivenNames
     input_names: GivenNames
     output_names: GivenNames
+    angles: GivenAngles
 
 
 class Equations(NamedTuple):

@@ -11,6 +11,7 @@ from arrival_mhe.base import checks, labels
 from arrival_mhe.base.arrays import Array, Bounds, Values, read_only
 from arrival_mhe.base.sealed import FixedArray
 from arrival_mhe.models import priors
+from arrival_mhe.models.angles import as_angles
 from arrival_mhe.models.base import MAX_SIZE, Model, Tangents, as_matrix, signal_names
 from arrival_mhe.models.definition import Definition, Equations, Sizes, named_parameters, traced
 from arrival_mhe.models.flow import Flow, flow_of_all_states, separate_inputs
@@ -49,6 +50,7 @@ class FunctionModel(Model):
         equations, self._traces = traced(given.functions, sizes, parameters)
         self.ny = equations.h.numel()
         self._set_names(given)
+        self.angles = as_angles(given.angles, self.output_names)
         self._set_noises(given)
         self.memory = np.zeros(0)
         drifts = np.diag([parameter.drift for parameter in self.estimated.values()])
@@ -121,6 +123,7 @@ class FunctionModel(Model):
         self.state_names = other.state_names
         self.input_names = other.input_names
         self.output_names = other.output_names
+        self.angles = other.angles
         self.noise_names = other.noise_names
         self.estimated = other.estimated
         self.disturbed = other.disturbed
@@ -194,7 +197,14 @@ class FunctionModel(Model):
         """The functions count by their values at fixed points, which outlast CasADi's versions."""
         probes = [values for scale in _PROBE_SCALES for values in self._probe(scale)]
         noises = [root.T @ root for root in (self.Q_root, self.R_root)]
-        return [*probes, self.G, *noises, self.memory, [self.dt or 0.0, self.continuous]]
+        return [
+            *probes,
+            self.G,
+            *noises,
+            self.memory,
+            [self.dt or 0.0, self.continuous],
+            *self._angles_signature(),
+        ]
 
     def _probe(self, scale: float) -> list[Array]:
         """f, g and h at a positive point of this size, whose entries all differ."""

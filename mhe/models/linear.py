@@ -13,6 +13,7 @@ from arrival_mhe.base.labels import Names, ordered, ordered_matrix
 from arrival_mhe.base.options import names_mistyped_options
 from arrival_mhe.base.sealed import FixedArray
 from arrival_mhe.filters.maps import AffineMap
+from arrival_mhe.models.angles import GivenAngles, as_angles
 from arrival_mhe.models.base import MAX_SIZE, Model, Tangents, as_matrix, signal_names
 from arrival_mhe.models.systems import model_arguments
 
@@ -26,6 +27,8 @@ class LinearModel(Model):
 
     With `continuous`, A and B give dx/dt, and the input is held between samples. G and Q still describe
     the noise added per interval `dt`; over another interval, Q scales with its length.
+
+    `angles` lists the outputs that are angles in radians, or maps them to their periods. Their residuals wrap.
     """
 
     A = FixedArray()
@@ -60,6 +63,7 @@ class LinearModel(Model):
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
+        angles: GivenAngles = None,
     ) -> None:
         if C is None:
             raise TypeError("LinearModel needs C, the matrix from the states to the measurements")
@@ -73,6 +77,7 @@ class LinearModel(Model):
         self.ny = checks.whole(as_matrix(C, None, nx, "C").shape[-2], "the number of rows of C", 1)
         self.output_names = outputs = signal_names(output_names, self.ny, "y", "output_names")
         self.C = _labelled_matrix(C, outputs, states, "C")
+        self.angles = as_angles(angles, outputs)
 
         if B is None:
             B = np.zeros((nx, as_matrix(D, self.ny, None, "D").shape[-1] if _is_given(D) else 0))
@@ -150,7 +155,18 @@ class LinearModel(Model):
     def signature(self) -> list[Values]:
         timing = [self.dt or 0.0, self.continuous]
         origin: list[Values] = [self.x_op, self.u_op, [] if self.y_op is None else self.y_op]
-        return [self.A, self.B, self.C, self.D, self.G, self.Q, self.R, timing, *origin]
+        return [
+            self.A,
+            self.B,
+            self.C,
+            self.D,
+            self.G,
+            self.Q,
+            self.R,
+            timing,
+            *origin,
+            *self._angles_signature(),
+        ]
 
     def with_offsets(self, inputs: tuple[int, ...], root: Array, names: list[str]) -> Self:
         count = len(inputs)
@@ -169,6 +185,7 @@ class LinearModel(Model):
             state_names=[*self.state_names, *names],
             input_names=self.input_names,
             output_names=self.output_names,
+            angles=self.angles,
             u_op=self.u_op,
             y_op=self.y_op,
             dt=self.dt,

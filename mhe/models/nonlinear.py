@@ -9,6 +9,7 @@ from arrival_mhe.base.arrays import Array, Values, read_only
 from arrival_mhe.base.labels import ordered
 from arrival_mhe.base.options import names_mistyped_options
 from arrival_mhe.base.sealed import FixedArray
+from arrival_mhe.models.angles import GivenAngles
 from arrival_mhe.models.base import MAX_ALGEBRAIC, signal_names
 from arrival_mhe.models.definition import Definition, Equations, GivenNames, UserFunction
 from arrival_mhe.models.functions import FunctionModel
@@ -28,6 +29,7 @@ class NonlinearModel(FunctionModel):
     The functions use arithmetic and NumPy's functions, and return lists. `parameters` maps names to numbers,
     or to `Parameter` objects for those to estimate; the functions read them as p[0], p["k"] or p.k.
     With `nw`, the noise is not added: f(x, u, p, w) takes it.
+    `angles` lists the outputs that are angles in radians, or maps them to their periods. Their residuals wrap.
     """
 
     @names_mistyped_options
@@ -47,6 +49,7 @@ class NonlinearModel(FunctionModel):
         state_names: GivenNames = None,
         input_names: GivenNames = None,
         output_names: GivenNames = None,
+        angles: GivenAngles = None,
     ) -> None:
         definition = Definition(
             functions={"f": f, "h": h},
@@ -61,6 +64,7 @@ class NonlinearModel(FunctionModel):
             state_names=state_names,
             input_names=input_names,
             output_names=output_names,
+            angles=angles,
         )
         self._define(definition)
 
@@ -102,6 +106,7 @@ class ODEModel(FunctionModel):
         state_names: GivenNames = None,
         input_names: GivenNames = None,
         output_names: GivenNames = None,
+        angles: GivenAngles = None,
     ) -> None:
         self._choose_method(stages, steps)
         definition = Definition(
@@ -117,6 +122,7 @@ class ODEModel(FunctionModel):
             state_names=state_names,
             input_names=input_names,
             output_names=output_names,
+            angles=angles,
         )
         self._define(definition)
 
@@ -177,6 +183,7 @@ class DAEModel(ODEModel):
         algebraic_names: GivenNames = None,
         input_names: GivenNames = None,
         output_names: GivenNames = None,
+        angles: GivenAngles = None,
     ) -> None:
         self.nz = checks.whole(nz, "nz", 1, MAX_ALGEBRAIC)
         self.algebraic_names = signal_names(algebraic_names, nz, "z", "algebraic_names")
@@ -195,6 +202,7 @@ class DAEModel(ODEModel):
             state_names=state_names,
             input_names=input_names,
             output_names=output_names,
+            angles=angles,
         )
         self._define(definition)
 

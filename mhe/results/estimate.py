@@ -84,8 +84,8 @@ class Estimate:
 
     @property
     def predicted(self) -> Array:
-        """This sample's y as predicted from the estimate before it."""
+        """This sample's y as predicted from the estimate before it. An angle is on the turn of its reading."""
         state = self._full
         span, row = state.span, state.span.last
         x = self._staging.transition(span, row - 1)(span.tape.filtered[row - 1]) if row else state.prior.mean
-        return np.asarray(self._staging.sensor(span, row)(x))
+        return self._staging.model.angles.nearest(self._staging.sensor(span, row)(x), span.tape.y[row])

@@ -43,6 +43,8 @@ class Prepared:
         if staging.model.feeds_through:
             offset = staging.sensor(state.span, state.span.last, sensed)(state.x) - self._tail.C[-1] @ state.x
         self._tail.y[-1] = y - offset
+        if staging.model.angles:
+            self._tail.y[-1] = staging.model.angles.nearest(y - offset, self._tail.C[-1] @ state.x)
         return Correction(self, y, sensed, self._corrector.solve(self._tail, self._warm).solution)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from arrival_mhe.base.arrays import Array
+from arrival_mhe.filters.angles import Angles
 from arrival_mhe.models.carleman import CarlemanModel
 from arrival_mhe.models.functions import FunctionModel
 from arrival_mhe.models.nonlinear import ODEModel, index_reduced
@@ -94,7 +95,7 @@ def window_programme(
         v = _constant(model.R_root.T) @ n
         h, g, bounded = sensor(x, unknown.z[:, k], data.u[:, k])
         pull = ca.solve(_constant(model.R_root), n)  # R⁻¹v, which is zero on a channel that was not measured
-        equalities += [seen * (data.y[:, k] - h - v) + (1 - seen) * pull, g]
+        equalities += [seen * _wrapped(data.y[:, k] - h - v, model.angles) + (1 - seen) * pull, g]
         solution.append(ca.vertcat(x, w, v))
         rows += [_constant(E) @ solution[-1], bounded]
         if k < T - 1:
@@ -166,6 +167,13 @@ def _sensor_function(model: FunctionModel, curved: NDArray[np.intp]) -> Function
     determining, invariants = index_reduced(equations)
     bounded = ca.vertcat(equations.z, invariants)[curved.tolist(), 0]
     return ca.Function("sensor", [equations.x, equations.z, equations.u], [equations.h, determining, bounded])
+
+
+def _wrapped(errors: Expression, angles: Angles) -> Expression:
+    """It is smooth around zero, where the programme holds it."""
+    for place, period in angles.items():
+        errors[place] -= period * ca.floor(errors[place] / period + 0.5)
+    return errors
 
 
 def _constant(matrix: Array) -> Expression:

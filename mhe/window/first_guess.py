@@ -41,8 +41,11 @@ class Guesser:
         held[known:, :nx] = held[known - 1, :nx]
 
         # The last solution, carried on by the model. Over many stages an unstable model runs away.
+        # So does a heading, and wrapped residuals do not show it.
         simulated = self._simulated(span, held, known)
-        has_run_away = span.length - known > 1 and self._misfit(span, held) < self._misfit(span, simulated)
+        has_run_away = span.length - known > 1 and (
+            model.angles or self._misfit(span, held) < self._misfit(span, simulated)
+        )
         yield self._filtered(span, prior, held) if has_run_away else simulated
         yield held
 

@@ -8,6 +8,7 @@ from arrival_mhe.models.linear import LinearModel
 from arrival_mhe.qp import StagedQP
 from arrival_mhe.terms.constraints import Rows
 from arrival_mhe.terms.losses import Loss
+from arrival_mhe.window import turns
 from arrival_mhe.window.solving import WindowSolver
 from arrival_mhe.window.staging import Staging
 from arrival_mhe.window.state import Solved, WarmStart
@@ -35,6 +36,7 @@ class LinearStaging(Staging):
         self._from_sensor = {name: field for name, field in _FROM_SENSOR.items() if name in varying}
         offset_varies = model.feeds_through or (model.y_op is not None and "C" in varying)
         self._has_offset = offset_varies or bool(sensor.offset.any())
+        self._has_angles = bool(model.angles)
         self._shared = {name: first[name][None].copy() for name in first if name not in varying}
         self._shared |= rows.stage_arrays()
 
@@ -67,7 +69,12 @@ class LinearStaging(Staging):
         for name in self._taped:
             stages[name] = tape.columns[name][rows]
         y = tape.net[rows] if self._has_offset else tape.y[rows]
-        return solver.solve(StagedQP(prior.mean, prior.root, y=y, **stages), warm)
+        qp = StagedQP(prior.mean, prior.root, y=y, **stages)
+        return (
+            turns.solve_linear(self.model.angles, solver, qp, warm)
+            if self._has_angles
+            else solver.solve(qp, warm)
+        )
 
 
 def _varying_arrays(model: LinearModel) -> set[str]:

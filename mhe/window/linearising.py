@@ -39,7 +39,10 @@ class Lineariser:
         model, tape, rows = self._model, span.tape, span.rows
         X = np.ascontiguousarray(z[:, : model.nx])
         values, slopes = model.outputs(X, tape.u[rows], tape.algebraic[rows], model.nx)
-        C, y, is_finite = _sensors(values, slopes, X, tape.y[rows])
+        Y = tape.y[rows]
+        if model.angles:  # on the turn of h + v, which moves smoothly even where h jumps
+            Y = model.angles.nearest(Y, values[:, : model.ny] + z[:, -model.ny :])
+        C, y, is_finite = _sensors(values, slopes, X, Y)
         if not is_finite:
             return None
         step = self._transitions(span, z, values[:-1, model.ny : model.ny + model.nz])

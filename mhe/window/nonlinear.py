@@ -10,6 +10,7 @@ from arrival_mhe.arrival import Prior, Window
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.errors import SolverError
 from arrival_mhe.filters.maps import NoisyMap, net_maps
+from arrival_mhe.filters.unwrapping import unwrapped
 from arrival_mhe.models.functions import FunctionModel
 from arrival_mhe.terms.constraints import Rows
 from arrival_mhe.terms.losses import Loss
@@ -22,6 +23,7 @@ from arrival_mhe.window.solving import WindowSolver
 from arrival_mhe.window.staging import Staging
 from arrival_mhe.window.state import COLD, Solved, State, WarmStart
 from arrival_mhe.window.tape import Span, Tape
+from arrival_mhe.window.turns import with_wrapped_residuals
 
 _START_UP = 12  # samples in which a second start is tried
 _BETTER = 1e-6  # by which its cost must be lower, so that rounding does not choose
@@ -49,6 +51,10 @@ class NonlinearStaging(Staging):
         is_starting_up = span.start == 0 and 1 < span.stop <= _START_UP
         if is_starting_up and solver.is_thorough and solved.solution.multipliers.any():
             solved = self._with_second_start(solver, span, prior, solved)
+        if self.model.angles:
+            solved = with_wrapped_residuals(
+                self.model.angles, solved, partial(self._again, solver, span, prior)
+            )
         self._remember_algebraic(span, solved.solution.z)
         self._review(span, solved.solution.z[:, : self.model.nx])
         return solved
@@ -58,6 +64,14 @@ class NonlinearStaging(Staging):
     ) -> Solved:
         """Find the optimum that is nearest to the start."""
         return solver.solve_nonlinear(partial(self.lineariser.at, span, prior), start, warm)
+
+    def _again(self, solver: WindowSolver, span: Span, prior: Prior, solved: Solved) -> Solved:
+        """From a solution whose residuals have been wrapped."""
+        z = solved.solution.z
+        qp = self.lineariser.at(span, prior, z)
+        if qp is None:
+            raise SolverError("the model fails at the window's solution")
+        return self.optimise(solver, span, prior, Tangent(z, qp), WarmStart(solved.solution))
 
     def _with_second_start(self, solver: WindowSolver, span: Span, prior: Prior, first: Solved) -> Solved:
         """A bad first guess tends to end on a bound, in a local minimum: a reaction without reactant has no slope.
@@ -113,7 +127,9 @@ class NonlinearStaging(Staging):
         span = state.span
         offset = span.tape.y[span.start] - state.qp.y[0]
         offset[np.isnan(offset)] = 0.0
-        return net_maps(self.transition(span, span.start), self.sensor(span, span.start), offset)
+        tape, row = span.tape, span.start
+        sensor = unwrapped(self.sensor(span, row), self.model.angles, tape.filtered[row], tape.y[row])
+        return net_maps(self.transition(span, row), sensor, offset)
 
     def transition(self, span: Span, row: int) -> NoisyMap:
         tape = span.tape
