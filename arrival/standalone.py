@@ -8,7 +8,8 @@ import numpy as np
 from arrival_mhe.arrival.agreement import deviations, disagrees
 from arrival_mhe.arrival.multipliers import inferred
 from arrival_mhe.arrival.prior import Prior
-from arrival_mhe.arrival.registry import make_updater
+from arrival_mhe.arrival.sites.choosing import chosen_laws, chosen_updater
+from arrival_mhe.arrival.sites.stated import Laws
 from arrival_mhe.arrival.window import Updater, Window, next_prior
 from arrival_mhe.base import checks
 from arrival_mhe.base.arrays import Array, Bounds, Values
@@ -28,7 +29,8 @@ class ArrivalCost(Sealed):
     """Keeps the prior of your own window. Call `update` after every solve, and use `prior` in the next.
 
     The arguments are those of `MHE`. Give the bounds that your solver has. A variable counts as on its
-    bound when it is within `tolerance` standard deviations.
+    bound when it is within `tolerance` standard deviations. With `w_law` or `v_law` the prior follows from the
+    laws and the window's data, and your solution only says where a nonlinear model is linearised.
     """
 
     _remedy = "make a new one with that argument. Only prior and updater can be assigned"
@@ -51,13 +53,14 @@ class ArrivalCost(Sealed):
         x_bounds: Bounds = None,
         w_bounds: Bounds = None,
         v_bounds: Bounds = None,
+        w_law: Laws = None,
+        v_law: Laws = None,
         tolerance: float = 1e-4,
     ) -> None:
         if not hasattr(model, "transition"):
             raise TypeError(f"model must be one of ours, such as LinearModel; got {type(model).__name__}")
         self.model = model
         self.horizon = checks.whole(horizon, "horizon")
-        self.updater = make_updater(arrival)
         self.prior = Prior.from_root(*model.initial_belief(x0, P0))
         self._x_bounds = model.state_bounds(x_bounds)
         self._tolerance = checks.positive(tolerance, "tolerance")
@@ -67,7 +70,8 @@ class ArrivalCost(Sealed):
             model.sensor_bounds(v_bounds),
         )
         self._lower, self._upper = np.hstack(sides)
-        self._bounded = np.isfinite(self._lower) | np.isfinite(self._upper)
+        sites, self._bounded = chosen_laws(model, w_law, v_law, self._lower, self._upper)
+        self.updater = chosen_updater(arrival, sites)
         self._first = 0  # the window's first sample
         self._filtered = np.zeros((0, model.nx))  # the estimates reported so far for the window's samples
         self._seal()

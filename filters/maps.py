@@ -56,9 +56,16 @@ class System(Signals, Protocol):
     nx: int
     nw: int
     state_names: tuple[str, ...]
+    noise_names: tuple[str, ...]
     feeds_through: bool
     varying_samples: int
     angles: Angles
+
+    @property
+    def Q_root(self) -> Array: ...
+
+    @property
+    def R_root(self) -> Array: ...
 
     def state_bounds(self, x_bounds: Bounds) -> tuple[Array, Array]: ...
 

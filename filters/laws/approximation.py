@@ -14,7 +14,7 @@ import numpy as np
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.filters.laws.law import Law
 from arrival_mhe.filters.laws.parts import Density, Points
-from arrival_mhe.filters.laws.pieces import PIECE, Pieces
+from arrival_mhe.filters.laws.pieces import PIECE, Pieces, own_moments
 
 _TAIL = 1e-10  # the mass on each side beyond which the last piece simply goes on
 _EDGE = 1e-7  # the same at a finite end, where a density may be zero or infinite
@@ -22,6 +22,7 @@ _TOLERANCE = 0.02  # the error allowed in ln of the density
 _BODY = 0.1  # the share of the mass below which a piece may be rougher
 _WIDENING = 3.0  # the factor on the tolerance for each tenfold fall in mass below that
 _LOOSEST = 0.4
+_MOST = 0.9  # the share of the mass that counts as the body
 _FINEST = 1e-4  # of the law's spread: an interval that still does not fit holds a jump or a pole
 _NODES, _ = np.polynomial.legendre.leggauss(15)
 
@@ -147,3 +148,23 @@ class _Fitter:
         else:
             point = float(self._density.isf(self._density.sf(at_end) - mass))
         return min(max(point, self._lower), self._upper)
+
+
+def body_of(pieces: Pieces) -> tuple[float, float]:
+    """Roughly the median, and a width that holds most of the mass, whatever the tails. A constant has no width."""
+    ends = np.concatenate([pieces["lower"], pieces["upper"], pieces["centre"]])
+    ends = ends[np.isfinite(ends)]
+    if np.ptp(ends) == 0.0 and not pieces["curvature"].any():
+        return float(ends[0]), 0.0
+    masses, means, variances = np.transpose([own_moments(piece) for piece in pieces])
+    masses /= masses.sum()
+    middle = _quantile(means, masses, 0.5)
+    distances = np.sqrt((means - middle) ** 2 + variances)
+    away = distances > 0.0  # a law that is nearly always one value has the width of the rest
+    return middle, _quantile(distances[away], masses[away], _MOST)
+
+
+def _quantile(values: Array, masses: Array, share: float) -> float:
+    order = np.argsort(values)
+    below = np.cumsum(masses[order])
+    return float(values[order][np.searchsorted(below, share * below[-1])])

@@ -18,6 +18,7 @@ PIECE = np.dtype([(name, float) for name in ("lower", "upper", "centre", "log_he
 Pieces = NDArray[np.void]
 
 _NEGLIGIBLE = 14.0  # a piece whose log-mass can be no nearer than this to the highest ceiling is skipped
+_FLAT = 300.0  # the width of a likelihood that says nothing, over the piece's
 _DEEPEST = 600.0  # far from all pieces their masses are lost to rounding, but must not all become zero
 
 
@@ -47,6 +48,15 @@ def posterior(pieces: Pieces, seen: float, precision: float, shares: Array) -> t
     for i in range(len(pieces)):
         shares[i] /= total
     return mean, squares / total
+
+
+def own_moments(piece: np.void) -> tuple[float, float, float]:
+    """A piece's mass, mean and variance. They are taken under a likelihood that is nearly flat across it."""
+    reach = piece["upper"] - piece["lower"]
+    if math.isinf(reach):
+        reach = 1.0 / max(math.sqrt(piece["curvature"]), abs(piece["slope"]))
+    log_mass, mean, variance = _moments(piece, piece["centre"], 1.0 / (_FLAT * (reach or 1.0)) ** 2)
+    return math.exp(log_mass), mean, variance
 
 
 @kernel

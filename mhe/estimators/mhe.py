@@ -7,7 +7,9 @@ from typing import Self
 
 import numpy as np
 
-from arrival_mhe.arrival import Prior, Updater, make_updater
+from arrival_mhe.arrival import Prior, Updater
+from arrival_mhe.arrival.sites.choosing import chosen_updater
+from arrival_mhe.arrival.sites.stated import Laws
 from arrival_mhe.base import checks, sampling
 from arrival_mhe.base.arrays import Array, Bounds, Values
 from arrival_mhe.base.errors import interrupt_behind
@@ -18,12 +20,13 @@ from arrival_mhe.base.records import Record, as_input, as_measurement, as_record
 from arrival_mhe.base.sealed import Sealed
 from arrival_mhe.estimators import checkpoint
 from arrival_mhe.estimators.session import Session
+from arrival_mhe.filters.laws.law import Law
 from arrival_mhe.models.base import Model
 from arrival_mhe.qp import Solver
 from arrival_mhe.results.collecting import empty_run, fill_row, smoothed_run
 from arrival_mhe.results.estimate import Estimate
 from arrival_mhe.results.run import Run
-from arrival_mhe.terms.constraints import ConvexConstraints, Inequality, gather_rows
+from arrival_mhe.terms.constraints import ConvexConstraints, Inequality, Rows, gather_rows
 from arrival_mhe.terms.losses import Loss, make_loss
 from arrival_mhe.window.kinds import staging_for
 from arrival_mhe.window.loop import WindowLoop
@@ -42,11 +45,14 @@ class MHE(Sealed):
         x0, P0: the mean and covariance of x[0] before y[0] is seen.
         arrival: the updater that carries the prior forward, by name or as an object.
         x_bounds, w_bounds, v_bounds, z_bounds: (lower, upper), each None, a scalar or a vector.
+        w_law, v_law: a `Law` or a scipy.stats distribution in place of the model's Gaussian: one for all entries,
+            or a list with None for those that keep it. `w_law` may be "learn". The estimate is then the
+            posterior mean, and the arrival cost follows from the laws.
         inequalities: general linear constraints, as `Inequality` objects.
         convex_constraints: a function (x, w, v) that returns CVXPY constraints on the window.
         solver: "auto", "riccati", "osqp" or "cvxpy"; for a nonlinear model also "ipopt".
         on_infeasible: "raise", or "relax" to soften the bounds and say so in the status.
-        estimate: "mode" reports the optimum. "mean" reports the posterior mean, which bounds do not bias.
+        estimate: "mode", the default, reports the optimum. "mean" reports the posterior mean, which bounds do not bias.
         loss: `Huber`, `Fair` or `Hampel`, in place of the squares of v.
         advanced_step: lets `prepare` do the solve between samples.
         max_iterations, tolerance: of a nonlinear model's SQP. The tolerance is in standard deviations.
@@ -69,11 +75,13 @@ class MHE(Sealed):
         w_bounds: Bounds = None,
         v_bounds: Bounds = None,
         z_bounds: Bounds = None,
+        w_law: Laws = None,
+        v_law: Laws = None,
         inequalities: Inequality | Sequence[Inequality] = (),
         convex_constraints: ConvexConstraints | None = None,
         solver: str | Solver = "auto",
         on_infeasible: str = "raise",
-        estimate: str = "mode",
+        estimate: str | None = None,
         loss: Loss | str | None = None,
         advanced_step: bool = False,
         max_iterations: int = 100,
@@ -89,8 +97,11 @@ class MHE(Sealed):
         self._unstated_input = None if model.nu else np.zeros(0)
         if horizon is not None:
             horizon = checks.whole(horizon, "horizon", most=MAX_HORIZON)
-        rows = gather_rows(model, x_bounds, w_bounds, v_bounds, z_bounds, inequalities)
+        rows = gather_rows(model, x_bounds, w_bounds, v_bounds, z_bounds, inequalities, w_law, v_law)
         robust = None if loss is None else make_loss(loss, model.ny)
+        has_laws = rows.laws is not None
+        if estimate is None:
+            estimate = "mean" if has_laws else "mode"
         reports_mean = checks.one_of(estimate, ("mode", "mean"), "estimate") == "mean"
         window_solver = WindowSolver(
             solver,
@@ -103,16 +114,22 @@ class MHE(Sealed):
 
         _refuse_together(
             {
-                "estimate='mean'": reports_mean,
+                "a noise law" if has_laws else "estimate='mean'": reports_mean,
                 "convex_constraints": convex_constraints is not None,
                 "advanced_step": self._is_advanced,
             }
         )
-        _refuse_together({"solver='ipopt'": solver == "ipopt", "loss": robust is not None})
+        _refuse_together({"a noise law": has_laws, "estimate='mode'": not reports_mean})
+        _refuse_together(
+            {"a noise law": has_laws, "solver='ipopt'": solver == "ipopt", "loss": robust is not None}
+        )
+        _refuse_together({"w_law='learn'": _learns(rows), "horizon=None": horizon is None})
         _refuse_together({"loss": robust is not None, "a bound on v": bool(rows.E[:, -model.ny :].any())})
 
         staging = staging_for(model, rows, robust, uses_ipopt=solver == "ipopt")
-        self._loop = WindowLoop(staging, window_solver, make_updater(arrival), horizon, reports_mean)
+        self._loop = WindowLoop(
+            staging, window_solver, chosen_updater(arrival, rows.laws), horizon, reports_mean
+        )
         self._corrector = WindowSolver(loss=robust, tolerance=tolerance)
         self.reset()
         self._seal()
@@ -132,6 +149,15 @@ class MHE(Sealed):
     @property
     def advanced_step(self) -> bool:
         return self._is_advanced
+
+    @property
+    def learned_law(self) -> Law | list[Law | None]:
+        """What `w_law="learn"` has found so far, in the form that `w_law` takes: one law, or one for each noise."""
+        laws = self._loop.staging.rows.laws
+        if laws is None or laws.learner is None:
+            raise AttributeError("learned_law needs an estimator that was made with w_law='learn'")
+        found = laws.process_laws(self._session.settled().prior, self._model.nw)
+        return found if len(found) > 1 or found[0] is None else found[0]
 
     @property
     def samples(self) -> int:
@@ -257,6 +283,10 @@ class MHE(Sealed):
 
     def smooth(self, Y: Values, U: Values = None, *, t: object = None, time_unit: str | None = None) -> Run:
         """Estimate every state from the whole record and x0, P0, in one solve. The estimator is not changed."""
+        if _learns(self._loop.staging.rows):
+            raise ValueError(
+                "smooth cannot learn a law; call run, then smooth with MHE(w_law=mhe.learned_law)"
+            )
         record = as_record(self._model, Y, U, t, time_unit)
         if not len(record.y):
             return empty_run(self._loop.staging, record, covariance=False)
@@ -276,6 +306,10 @@ class MHE(Sealed):
         saved = checkpoint.read(path, self._loop)
         self._session.resume(saved.state, saved.clock, saved.is_prepared and self._is_advanced)
         return self
+
+
+def _learns(rows: Rows) -> bool:
+    return rows.laws is not None and rows.laws.learner is not None
 
 
 def _refuse_together(options: dict[str, bool]) -> None:

@@ -6,6 +6,7 @@ from arrival_mhe.arrival import Prior, Window
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.window.advanced import Correction
 from arrival_mhe.window.filtering import last_belief
+from arrival_mhe.window.mean import posterior_mean
 from arrival_mhe.window.staging import Staging
 from arrival_mhe.window.state import State
 
@@ -48,8 +49,19 @@ class Estimate:
 
     @property
     def P(self) -> Array:
-        """The covariance of x given the prior and the window's measurements. It ignores the bounds."""
-        _, rows = last_belief(self._full.qp)
+        """The covariance of x. Where x is the mode, it respects equalities and ignores the other bounds."""
+        return self._covariance(self._full.sites)
+
+    @property
+    def P_bounded(self) -> Array:
+        """The posterior's covariance, which the window's bounds narrow. Where x is the mean, this is `P`."""
+        state = self._full
+        return self._covariance(
+            posterior_mean(state.qp, state.solution).sites if state.sites is None else state.sites
+        )
+
+    def _covariance(self, sites: Array | None) -> Array:
+        _, rows = last_belief(self._staging.gaussian(self._full), sites)
         root = rows[:, : len(self.x)]
         return root.T @ root
 

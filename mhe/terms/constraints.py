@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from arrival_mhe.arrival.sites.choosing import chosen_laws
+from arrival_mhe.arrival.sites.stated import Laws
+from arrival_mhe.arrival.sites.updater import Sites
 from arrival_mhe.base import checks, labels
 from arrival_mhe.base.arrays import Array, Bounds, Values
 from arrival_mhe.base.checks import bounds
@@ -36,6 +39,7 @@ class Rows(NamedTuple):
     upper: Array
     algebraic: tuple[Array, Array]
     x_bounds: tuple[Array, Array]  # these are among the rows too
+    laws: Sites | None = None  # a noise with a law has a row, with or without bounds
 
     def stage_arrays(self) -> dict[str, Array]:
         """As the fields of a `StagedQP`, for all its stages."""
@@ -50,10 +54,13 @@ def gather_rows(
     v_bounds: Bounds = None,
     z_bounds: Bounds = None,
     inequalities: Inequality | Sequence[Inequality] = (),
+    w_law: Laws = None,
+    v_law: Laws = None,
 ) -> Rows:
-    """A row for each entry of (x, w, v) that has a bound, then those of the inequalities."""
+    """A row for each entry of (x, w, v) that has a bound or a law, then those of the inequalities."""
     on_states = model.state_bounds(x_bounds)
     sides = [on_states, model.noise_bounds(w_bounds), model.sensor_bounds(v_bounds)]
+    laws, has_row = chosen_laws(model, w_law, v_law, *np.hstack(sides))
     blocks = [np.eye(model.nx + model.nw + model.ny)]
     if not isinstance(inequalities, Sequence):
         inequalities = [inequalities]
@@ -65,9 +72,10 @@ def gather_rows(
         raise ValueError("z_bounds are for the algebraic states of a DAEModel; use x_bounds for this model")
     lower, upper = np.hstack(sides)
     bounded = np.isfinite(lower) | np.isfinite(upper)
+    bounded[: len(has_row)] = has_row
     z_bounds = labels.ordered_bounds(z_bounds, model.algebraic_names, "z_bounds")
     algebraic = bounds(z_bounds, len(model.algebraic_names), "z_bounds")
-    return Rows(np.vstack(blocks)[bounded], lower[bounded], upper[bounded], algebraic, on_states)
+    return Rows(np.vstack(blocks)[bounded], lower[bounded], upper[bounded], algebraic, on_states, laws)
 
 
 def _coefficients(model: Model, inequality: Inequality, name: str) -> Array:

@@ -23,6 +23,7 @@ class LinearStaging(Staging):
     """Matrices that never change are shared by all stages. The others are written to the tape once."""
 
     model: LinearModel
+    is_linear = True
 
     def __init__(self, model: LinearModel, rows: Rows, loss: Loss | None) -> None:
         super().__init__(model, rows, loss)
@@ -64,17 +65,22 @@ class LinearStaging(Staging):
             tape.columns[name][row] = getattr(transition, field)
 
     def solve(self, solver: WindowSolver, span: Span, prior: Prior, warm: WarmStart) -> Solved:
+        qp = self._as_read(span, prior)
+        if self._has_angles:
+            return turns.solve_linear(self.model.angles, solver, qp, warm)
+        return solver.solve(qp, warm)
+
+    def tangent(self, span: Span, prior: Prior, warm: WarmStart) -> StagedQP:
+        qp = self._as_read(span, prior)
+        return turns.on_guessed_turns(self.model.angles, qp, warm, is_robust=True) if self._has_angles else qp
+
+    def _as_read(self, span: Span, prior: Prior) -> StagedQP:
         tape, rows = span.tape, span.rows
         stages = self._shared.copy()
         for name in self._taped:
             stages[name] = tape.columns[name][rows]
         y = tape.net[rows] if self._has_offset else tape.y[rows]
-        qp = StagedQP(prior.mean, prior.root, y=y, **stages)
-        return (
-            turns.solve_linear(self.model.angles, solver, qp, warm)
-            if self._has_angles
-            else solver.solve(qp, warm)
-        )
+        return StagedQP(prior.mean, prior.root, y=y, **stages)
 
 
 def _varying_arrays(model: LinearModel) -> set[str]:

@@ -8,7 +8,8 @@ from arrival_mhe.arrival import Prior, Updater
 from arrival_mhe.arrival.window import next_prior
 from arrival_mhe.base import sampling
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.window.mean import posterior_mean
+from arrival_mhe.window.laws import LawWindow
+from arrival_mhe.window.mean import at_mean
 from arrival_mhe.window.relock import Relock
 from arrival_mhe.window.solving import WindowSolver
 from arrival_mhe.window.staging import Staging
@@ -35,6 +36,7 @@ class WindowLoop:
         self.horizon = horizon
         self.reports_mean = reports_mean
         self._model = staging.model
+        self._laws = None if staging.rows.laws is None else LawWindow(staging, solver, staging.rows.laws)
         self._relock = Relock.for_loss(staging)
         self._check_memory((horizon or 0) + 1, "horizon")
 
@@ -49,9 +51,9 @@ class WindowLoop:
             return self._review(self._solve(span, state.prior, COLD, u))
         span = self._append(state.span, state.u, y, u, dt)
         if self.horizon is None or state.span.length <= self.horizon:
-            return self._review(self._solve(span, state.prior, WarmStart(state.solution), u))
+            return self._review(self._solve(span, state.prior, state.as_start(), u))
         prior = self._depart(state, span)
-        return self._review(self._solve(span.moved(dropped=1), prior, WarmStart(state.solution, 1), u))
+        return self._review(self._solve(span.moved(dropped=1), prior, state.as_start(shift=1), u))
 
     def _append(self, span: Span, held: Array | None, y: Array, u: Array | None, dt: float) -> Span:
         """Write the transition under the held input, and the sample after it, just past the window."""
@@ -76,12 +78,13 @@ class WindowLoop:
 
     def _solve(self, span: Span, prior: Prior, warm: WarmStart, u: Array | None) -> State:
         """Solve the window, and note the estimate that is reported."""
-        qp, solution = self.staging.solve(self.solver, span, prior, warm)
-        if self.reports_mean:
-            mean = posterior_mean(qp, solution)
-            state = State(span, prior, qp, solution._replace(status=mean.status), mean.z, mean.sites, u)
+        if self._laws is not None:
+            state = self._laws.solve(span, prior, warm, u)
         else:
+            qp, solution = self.staging.solve(self.solver, span, prior, warm)
             state = State(span, prior, qp, solution, solution.z, None, u)
+            if self.reports_mean:
+                state = at_mean(state)
         span.tape.filtered[span.stop - 1] = state.x
         return state
 
@@ -106,7 +109,7 @@ class WindowLoop:
 
     def solved_again(self, state: State) -> State:
         """After a change to the window's rows."""
-        return self._review(self._solve(state.span, state.prior, WarmStart(state.solution), state.u))
+        return self._review(self._solve(state.span, state.prior, state.as_start(), state.u))
 
     def amended(self, state: State, y: Array, age: int) -> State:
         """With further readings of the sample that is `age` samples old."""
@@ -121,7 +124,7 @@ class WindowLoop:
         self.staging.record(tape, row, span.sample_at(row), sampling.merged(tape.y[row], y), tape.u[row])
         # Updaters read the estimates reported since then, so those are made again too.
         for later in range(age, 0, -1):
-            self._solve(span.moved(added=-later), state.prior, WarmStart(state.solution), state.u)
+            self._solve(span.moved(added=-later), state.prior, state.as_start(), state.u)
         return self.solved_again(state)
 
     def solve_record(self, prior: Prior, samples: sampling.Samples, warm: WarmStart = COLD) -> State:

@@ -15,6 +15,7 @@ from arrival_mhe.qp import Solution, StagedQP
 from arrival_mhe.qp.admissible import is_admissible
 from arrival_mhe.qp.problem import apply, snap_to_bounds
 from arrival_mhe.qp.riccati.held import HeldRows
+from arrival_mhe.window.state import State
 
 _MAX_SWEEPS = 100
 _TOLERANCE = 2e-3  # standard deviations
@@ -29,6 +30,14 @@ class Mean(NamedTuple):
     z: Array
     status: str
     sites: Array | None  # (T, nc, 2): the value and the variance of each
+
+
+def at_mean(state: State) -> State:
+    """The solved window, reporting its mean."""
+    mean = posterior_mean(state.qp, state.solution)
+    return state._replace(
+        solution=state.solution._replace(status=mean.status), reported=mean.z, sites=mean.sites
+    )
 
 
 def posterior_mean(qp: StagedQP, mode: Solution) -> Mean:

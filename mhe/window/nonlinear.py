@@ -12,6 +12,7 @@ from arrival_mhe.base.errors import SolverError
 from arrival_mhe.filters.maps import NoisyMap, net_maps
 from arrival_mhe.filters.unwrapping import unwrapped
 from arrival_mhe.models.functions import FunctionModel
+from arrival_mhe.qp import StagedQP
 from arrival_mhe.terms.constraints import Rows
 from arrival_mhe.terms.losses import Loss
 from arrival_mhe.window.descent import Tangent
@@ -20,7 +21,7 @@ from arrival_mhe.window.linearising import Lineariser
 from arrival_mhe.window.mean import posterior_mean
 from arrival_mhe.window.merit import objective
 from arrival_mhe.window.solving import WindowSolver
-from arrival_mhe.window.staging import Staging
+from arrival_mhe.window.staging import Pose, Staging
 from arrival_mhe.window.state import COLD, Solved, State, WarmStart
 from arrival_mhe.window.tape import Span, Tape
 from arrival_mhe.window.turns import with_wrapped_residuals
@@ -31,6 +32,7 @@ _BETTER = 1e-6  # by which its cost must be lower, so that rounding does not cho
 
 class NonlinearStaging(Staging):
     model: FunctionModel
+    is_linear = False
 
     def __init__(self, model: FunctionModel, rows: Rows, loss: Loss | None) -> None:
         super().__init__(model, rows, loss)
@@ -55,6 +57,22 @@ class NonlinearStaging(Staging):
             solved = with_wrapped_residuals(
                 self.model.angles, solved, partial(self._again, solver, span, prior)
             )
+        return self._noted(span, solved)
+
+    def tangent(self, span: Span, prior: Prior, warm: WarmStart) -> StagedQP:
+        return self._guesser.first_tangent(partial(self.lineariser.at, span, prior), span, prior, warm).qp
+
+    def solve_posed(
+        self, solver: WindowSolver, span: Span, prior: Prior, warm: WarmStart, pose: Pose
+    ) -> Solved:
+        def linearise(z: Array) -> StagedQP | None:
+            qp = self.lineariser.at(span, prior, z)
+            return None if qp is None else pose(qp)
+
+        start = self._guesser.first_tangent(linearise, span, prior, warm)
+        return self._noted(span, solver.solve_nonlinear(linearise, start, warm))
+
+    def _noted(self, span: Span, solved: Solved) -> Solved:
         self._remember_algebraic(span, solved.solution.z)
         self._review(span, solved.solution.z[:, : self.model.nx])
         return solved

@@ -1,22 +1,29 @@
 """How a model's samples become the stages of the QP: what all kinds of model share."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
 from arrival_mhe.arrival import Prior, Window
+from arrival_mhe.arrival.sites.noise_laws import with_broad_noises
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.filters.maps import NoisyMap
 from arrival_mhe.models.base import Model
+from arrival_mhe.qp import StagedQP
 from arrival_mhe.terms.constraints import Rows
 from arrival_mhe.terms.losses import Loss
 from arrival_mhe.window.solving import WindowSolver
 from arrival_mhe.window.state import Solved, State, WarmStart
 from arrival_mhe.window.tape import Span, Tape
 
+Pose = Callable[[StagedQP], StagedQP]
+
 
 class Staging(ABC):
     """The part of the window loop that depends on the kind of model."""
+
+    is_linear: bool
 
     def __init__(self, model: Model, rows: Rows, loss: Loss | None) -> None:
         if loss is not None and not _is_diagonal(model.R_root):
@@ -53,6 +60,21 @@ class Staging(ABC):
     @abstractmethod
     def solve(self, solver: WindowSolver, span: Span, prior: Prior, warm: WarmStart) -> Solved:
         """Pose the window of these rows as a staged QP, and solve it."""
+
+    @abstractmethod
+    def tangent(self, span: Span, prior: Prior, warm: WarmStart) -> StagedQP:
+        """The QP of these rows, at the trajectory from which a solve would start."""
+
+    def solve_posed(
+        self, solver: WindowSolver, span: Span, prior: Prior, warm: WarmStart, pose: Pose
+    ) -> Solved:
+        """As `solve`, with each QP changed by `pose`."""
+        return solver.solve(pose(self.tangent(span, prior, warm)), warm)
+
+    def gaussian(self, state: State) -> StagedQP:
+        """The QP whose Gaussians, times the state's sites, are the posterior."""
+        laws = self.rows.laws
+        return state.qp if laws is None else with_broad_noises(state.qp, laws.laws.given.laws)
 
     def try_input(self, state: State, u: Array) -> None:  # noqa: B027
         """Raise if the model cannot go on from the estimate with this input."""

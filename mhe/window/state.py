@@ -13,6 +13,10 @@ class WarmStart(NamedTuple):
 
     solution: Solution | None
     shift: int = 0
+    sites: Array | None = None  # see Window
+
+    def shifted_sites(self) -> Array | None:
+        return None if self.sites is None else self.sites[self.shift :]
 
     def overlap(self, stages: int) -> int:
         """How many of a new window's first stages it covers."""
@@ -59,6 +63,9 @@ class State(NamedTuple):
     def x(self) -> Array:
         """A view of the current estimate."""
         return self.reported[-1, : len(self.prior.mean)]
+
+    def as_start(self, shift: int = 0) -> WarmStart:
+        return WarmStart(self.solution, shift, self.sites)
 
     def with_input(self, u: Array | None) -> "State":
         return State(self.span, self.prior, self.qp, self.solution, self.reported, self.sites, u)

@@ -42,17 +42,21 @@ def with_wrapped_residuals(angles: Angles, solved: Solved, solve_from: Callable[
 def solve_linear(angles: Angles, solver: WindowSolver, qp: StagedQP, warm: WarmStart) -> Solved:
     """A linear window whose y is as it was read."""
 
-    def solve_near(expected: Array, warm: WarmStart) -> Solved:
-        return solver.solve(qp._replace(y=angles.nearest(qp.y, expected)), warm)
-
     def solve_from(solved: Solved) -> Solved:
         x, _, v = qp.split(solved.solution.z)
-        return solve_near(apply(qp.C, x) + v, WarmStart(solved.solution))
+        return solver.solve(
+            qp._replace(y=angles.nearest(qp.y, apply(qp.C, x) + v)), WarmStart(solved.solution)
+        )
 
+    first = solver.solve(on_guessed_turns(angles, qp, warm, is_robust=solver.loss is not None), warm)
+    return with_wrapped_residuals(angles, first, solve_from)
+
+
+def on_guessed_turns(angles: Angles, qp: StagedQP, warm: WarmStart, is_robust: bool) -> StagedQP:
     guess = _carried_on(qp, warm)
     if guess is None:
-        guess = _filtered(angles, qp, is_robust=solver.loss is not None)
-    return with_wrapped_residuals(angles, solve_near(apply(qp.C, guess), warm), solve_from)
+        guess = _filtered(angles, qp, is_robust)
+    return qp._replace(y=angles.nearest(qp.y, apply(qp.C, guess)))
 
 
 def _carried_on(qp: StagedQP, warm: WarmStart) -> Array | None:

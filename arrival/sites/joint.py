@@ -1,0 +1,157 @@
+"""The Gaussian belief about a state and the values that rows of E took at earlier stages, before any site.
+
+Its vector is (x, those quantities, w, v), so that the Kalman step finds the state first and the noises last.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.compiled import kernel, vector_kernel
+from arrival_mhe.filters.kalman import measure, stage
+from arrival_mhe.qp import StagedQP
+
+QUANTITY = np.dtype(
+    [
+        ("stage", np.intp),  # in the window; negative once it has left
+        ("row", np.intp),
+        ("law", np.intp),  # its place in `RowLaws.laws`, if it has one
+        ("stretch", float),  # the factor on its law
+        ("lower", float),
+        ("upper", float),
+        ("value", float),  # its site
+        ("precision", float),
+        ("seen", float),  # what the data and all other sites said of it at the last fit
+        ("seen_precision", float),
+        ("misfit", float),  # how far that was from its law or bound, in standard deviations
+        ("has_law", np.bool_),  # or only bounds
+        ("is_new", np.bool_),  # whether the site has yet to see any data
+    ]
+)
+Quantities = NDArray[np.void]
+
+
+class Joint(NamedTuple):
+    """Its covariance is rootᵀroot. The root may have more rows than columns."""
+
+    mean: Array
+    root: Array
+
+
+@kernel
+def widened(past: Joint, quantities: int, qp: StagedQP, stages: int) -> Joint:
+    """From the belief about (x, earlier quantities), one with room for these quantities and these stages' noises."""
+    noises = qp.G.shape[2] + qp.y.shape[1]
+    width = len(qp.mean) + quantities + noises
+    joint = Joint(np.zeros(width), np.zeros((len(past.root) + stages * noises, width)))
+    for j in range(len(past.mean)):
+        joint.mean[j] = past.mean[j]
+        for i in range(len(past.root)):
+            joint.root[i, j] = past.root[i, j]
+    return joint
+
+
+@kernel
+def take_stage(joint: Joint, qp: StagedQP, k: int, quantities: Quantities, first_row: int) -> None:
+    """Give stage k's noises the rows from `first_row` on, measure, and note the values of its quantities."""
+    nx, nw = qp.G.shape[1:]
+    ny = qp.y.shape[1]
+    first_w = nx + len(quantities)
+    _place(stage(qp.Q_root, k), joint.root, first_row, first_w)
+    _place(stage(qp.R_root, k), joint.root, first_row + nw, first_w + nw)
+    used = joint.root[: first_row + nw + ny]
+    measure(joint.mean, used, stage(qp.C, k), qp.y[k])
+    for q in range(len(quantities)):
+        if quantities[q]["stage"] == k:
+            h = stage(qp.E, k)[quantities[q]["row"]]
+            joint.mean[nx + q] = _row_value(h, joint.mean, nx)
+            for i in range(len(used)):
+                used[i, nx + q] = _row_value(h, used[i], nx)
+
+
+@kernel
+def move_on(joint: Joint, qp: StagedQP, k: int) -> None:
+    """x ← A x + G w + b, in place. The noises are forgotten."""
+    A, G, b = stage(qp.A, k), stage(qp.G, k), stage(qp.b, k)
+    first_w = len(joint.mean) - G.shape[1] - qp.y.shape[1]
+    following = np.empty(len(A))
+    for i in range(len(joint.root)):
+        _map(joint.root[i], A, G, first_w, following)
+    _map(joint.mean, A, G, first_w, following)
+    for i in range(len(b)):
+        joint.mean[i] += b[i]
+
+
+@kernel
+def _map(vector: Array, A: Array, G: Array, first_w: int, following: Array) -> None:
+    for i in range(len(A)):
+        following[i] = 0.0
+        for j in range(len(A)):
+            following[i] += A[i, j] * vector[j]
+        for j in range(G.shape[1]):
+            following[i] += G[i, j] * vector[first_w + j]
+    for i in range(len(A)):
+        vector[i] = following[i]
+    for j in range(first_w, len(vector)):
+        vector[j] = 0.0
+
+
+@kernel
+def _place(block: Array, root: Array, row: int, column: int) -> None:
+    for i in range(len(block)):
+        for j in range(len(block)):
+            root[row + i, column + j] = block[i, j]
+
+
+@kernel
+def _row_value(h: Array, vector: Array, nx: int) -> float:
+    """hᵀ(x, w, v)"""
+    skipped = len(vector) - len(h)
+    total = 0.0
+    for j in range(len(h)):
+        total += h[j] * vector[j if j < nx else j + skipped]
+    return total
+
+
+@kernel
+def variance_of(joint: Joint, column: int) -> float:
+    variance = 0.0
+    for i in range(len(joint.root)):
+        variance += joint.root[i, column] ** 2
+    return variance
+
+
+@vector_kernel
+def impose(joint: Joint, column: int, shift: float, ratio: float, scratch: Array) -> None:
+    """Move one entry's mean by `shift`, and scale its variance by `ratio`. The others follow by their regression on it.
+
+    It is Potter's rank-one change of the root. Unlike an observation, it can widen too.
+    """
+    mean, root = joint
+    width = len(mean)
+    for j in range(width):
+        scratch[j] = 0.0
+    for i in range(len(root)):
+        loading = root[i, column]
+        for j in range(width):
+            scratch[j] += loading * root[i, j]
+    inverse = 1.0 / scratch[column]
+    for j in range(width):
+        mean[j] += shift * inverse * scratch[j]
+    factor = np.sqrt(ratio)
+    for i in range(len(root)):
+        loading = root[i, column]
+        change = (factor - 1.0) * inverse * loading
+        for j in range(width):
+            root[i, j] += change * scratch[j]
+        root[i, column] = factor * loading  # the sum would lose a small factor to rounding
+
+
+@kernel
+def observe_site(joint: Joint, column: int, quantity: np.void, scratch: Array) -> None:
+    variance = variance_of(joint, column)
+    if quantity["precision"] > 0.0 and variance > 0.0:
+        ratio = 1.0 / (1.0 + quantity["precision"] * variance)
+        impose(joint, column, (1.0 - ratio) * (quantity["value"] - joint.mean[column]), ratio, scratch)

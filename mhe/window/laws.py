@@ -1,0 +1,72 @@
+"""A window under noise laws: fit the sites, and solve the QP in which they stand in for the laws."""
+
+from functools import partial
+
+import numpy as np
+
+from arrival_mhe.arrival import Prior
+from arrival_mhe.arrival.sites.noise_laws import posed
+from arrival_mhe.arrival.sites.past import SETTLED
+from arrival_mhe.arrival.sites.updater import Revised, Sites
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.qp import Solution, StagedQP
+from arrival_mhe.window.solving import WindowSolver
+from arrival_mhe.window.staging import Staging
+from arrival_mhe.window.state import COLD, State, WarmStart
+from arrival_mhe.window.tape import Span
+
+_ROUNDS = (
+    6  # of fitting and solving in turn, since a nonlinear model's sites depend on where it is linearised
+)
+
+
+class LawWindow:
+    def __init__(self, staging: Staging, solver: WindowSolver, updater: Sites) -> None:
+        self._staging = staging
+        self._solver = solver
+        self._updater = updater
+        self._table = updater.laws.given.laws
+
+    def solve(self, span: Span, prior: Prior, warm: WarmStart, u: Array | None) -> State:
+        qp = self._staging.tangent(span, prior, warm)
+        fit = self._updater.revised(prior, qp, warm.shifted_sites())
+        qp, solution = self._solve_under(span, qp, fit, warm)
+        if not self._staging.is_linear:
+            for _ in range(min(_ROUNDS, self._solver.stopping.max_iterations) - 1):
+                again = self._updater.revised(fit.prior, qp, fit.sites)
+                if again.change < SETTLED:
+                    break
+                fit = again
+                qp, solution = self._solve_under(span, qp, fit, WarmStart(solution))
+        if solution.status == "relaxed":
+            # Sites for bounds that cannot all hold would be absurdly sure. Soft rows get none.
+            softness = np.ones_like(qp.softness)
+            softness[self._table["row"]] = 0.0
+            fit = self._updater.revised(self._updater.restarted(prior), qp._replace(softness=softness), None)
+            qp, solution = self._solve_under(span, qp, fit, WarmStart(solution))
+        return State(span, fit.prior, qp, solution, solution.z, fit.sites, u)
+
+    def _solve_under(
+        self, span: Span, qp: StagedQP, fit: Revised, warm: WarmStart
+    ) -> tuple[StagedQP, Solution]:
+        """The solution and the model there, without the sites' rows."""
+        pose = partial(posed, laws=self._table, sites=fit.sites, mean=fit.prior.mean, root=fit.prior.root)
+        nc = len(qp.softness)
+        if self._staging.is_linear:
+            z, duals, forces, status, iterations = self._solver.solve(pose(qp), COLD).solution
+            solution = Solution(z, duals, forces[:, :nc].copy(), status, iterations)
+            return StagedQP(fit.prior.mean, fit.prior.root, *qp[2:]), solution
+        solution = self._staging.solve_posed(
+            self._solver, span, fit.prior, _with_site_rows(warm), pose
+        ).solution
+        solution = solution._replace(multipliers=solution.multipliers[:, :nc].copy())
+        return self._staging.tangent(span, fit.prior, WarmStart(solution)), solution
+
+
+def _with_site_rows(warm: WarmStart) -> WarmStart:
+    if warm.solution is None:
+        return warm
+    forces = warm.solution.multipliers
+    return WarmStart(
+        warm.solution._replace(multipliers=np.hstack([forces, np.zeros_like(forces)])), warm.shift
+    )
