@@ -5,17 +5,20 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from arrival_mhe.base.checks import positive
 from arrival_mhe.base.progress import track
 from arrival_mhe.benchmarks.plant import Subject
-from arrival_mhe.benchmarks.plants import LAWS, VARIETY
+from arrival_mhe.benchmarks.plants import VARIETY
+from arrival_mhe.benchmarks.study.findings import Cell
 from arrival_mhe.benchmarks.study.horizon import horizon_study
 from arrival_mhe.benchmarks.study.results import Study
 
 BASELINE = Path(__file__).with_name("baseline.json")
 TOLERANCE = 0.02
+_LAWS = ("half-normal", "exponential", "uniform", "sparse", "zero")  # `VARIETY` has a gamma and a lognormal
 
 
 def regressions(study: Study, baseline: Study, tolerance: float = TOLERANCE) -> list[str]:
@@ -25,7 +28,7 @@ def regressions(study: Study, baseline: Study, tolerance: float = TOLERANCE) -> 
         raise ValueError(
             f"the baseline has {_kind(baseline)}, but the study {_kind(study)}; write a new baseline"
         )
-    cells = {(cell.name, cell.horizon): cell for cell in study.cells}
+    cells = {(cell.name, cell.horizon): _in_units_of(baseline, cell, study) for cell in study.cells}
     found = []
     for old in baseline.cells:
         new = cells.get((old.name, old.horizon))
@@ -40,6 +43,15 @@ def regressions(study: Study, baseline: Study, tolerance: float = TOLERANCE) -> 
         elif not old.divergence_rate and not new.rmse <= (1.0 + tolerance) * old.rmse:
             found.append(f"{label} has RMSE {new.rmse:.4g}, up from {old.rmse:.4g}")
     return found
+
+
+def _in_units_of(baseline: Study, cell: Cell, study: Study) -> Cell:
+    """A log's channels weighed as in the baseline, so that a loss that the FIE shares still shows."""
+    if not study.channels:
+        return cell
+    scales = list(baseline.channels.values()) or [1.0]  # format 1 left each channel in its own unit
+    squares = np.divide(cell.by_channel, scales) ** 2
+    return cell._replace(rmse=math.sqrt(np.average(squares, weights=study.settings["channels"]["readings"])))
 
 
 def _kind(study: Study) -> str:
@@ -69,7 +81,7 @@ def repeat(baseline: Study, subject: Subject, workers: int | None = None) -> Stu
 
 def across_plants(updaters: Sequence[str], horizon: int = 2, **study: Any) -> pd.DataFrame:
     """The RMSE of the FIE and of each updater, with a row for each linear plant and law. Divergence gives infinity."""
-    cases: list[tuple[str, str | None]] = [(plant, law) for plant in ("rao", "leak") for law in LAWS]
+    cases: list[tuple[str, str | None]] = [(plant, law) for plant in ("rao", "leak") for law in _LAWS]
     cases += [(name, None) for name in ("second-order", *VARIETY)]
     rows = {}
     for plant, law in track(cases, "Plants", show=True):

@@ -16,7 +16,7 @@ def describe(plant: str, law: str | None = None, log: Path | None = None) -> Sub
     """A built-in plant, or a model file with either a log or a noise law."""
     if not _is_model_file(plant):
         if log is not None:
-            raise ValueError(f"--log needs a model file, and {plant} is none; give MODEL.toml")
+            raise ValueError(f"a log needs a model file, and {plant} is none; give MODEL.toml")
         return make_plant(plant, law)
     described = read_model(plant)
     model = described.model

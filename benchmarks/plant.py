@@ -1,7 +1,8 @@
 """What a study runs on: a plant that can be simulated, or a measured log."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +13,15 @@ from arrival_mhe.base.arrays import Array, Values
 from arrival_mhe.base.clock import Clock
 from arrival_mhe.base.records import as_record, ordered_rows
 from arrival_mhe.benchmarks.faults import Fault
+from arrival_mhe.benchmarks.noises import Laws, Sampler, TrueNoise, is_sampler, laws_of
 from arrival_mhe.estimators.mhe import MHE
+from arrival_mhe.filters.laws.law import Law
 from arrival_mhe.models.base import Model
 
-Sampler = Callable[[np.random.Generator, int], Values]  # (rng, count) → count rows of noise
-MAX_LOG = 20_000  # samples; the full-information estimator's work grows with their square
+Noise = Sampler | Law | Sequence[Law | None] | None
+LAW, LEARN = "law", "learn"  # contenders that are no updaters: MHE with a law that it is told, or learns
+LAW_OPTIONS = ("w_law", "v_law")
+MAX_LOG = 200_000  # samples, all of which a study holds in memory and runs through many times
 _FEWEST_SIMULATED = 4  # scored samples, so that there is a last quarter
 _FEWEST_LOGGED = 20  # scored samples, one for each block of the bootstrap
 
@@ -39,8 +44,38 @@ class Subject:
     reference_horizon: int | None = field(default=None, kw_only=True)  # where the FIE would take too long
 
     def estimator(self, arrival: str | Updater, horizon: int | None, **changes: Any) -> MHE:
-        options: dict[str, Any] = self.options | {"arrival": arrival, "horizon": horizon} | changes
-        return MHE(self.model, **options)
+        """With an updater, or else with the laws ("law") or learning that of w ("learn")."""
+        options: dict[str, Any] = self.options | {"horizon": horizon}
+        if arrival == LAW:
+            options |= self.told_laws
+            if not any((options | changes).get(name) not in (None, LEARN) for name in LAW_OPTIONS):
+                raise ValueError(
+                    f"{self.name} has no known law for {LAW!r} to be told; give w_law or v_law among its options"
+                )
+        elif arrival == LEARN:
+            options |= {"w_law": LEARN}
+        else:
+            options = self.plain_options | {"horizon": horizon, "arrival": arrival}
+        return MHE(self.model, **options | changes)
+
+    @property
+    def told_laws(self) -> dict[str, Any]:
+        """The options for the contender "law"."""
+        return {name: self.options[name] for name in LAW_OPTIONS if self._stated(name) is not None}
+
+    @cached_property
+    def plain_options(self) -> dict[str, Any]:
+        """For the estimators that take no law. Of a stated w_law they are told the support, as their bounds."""
+        options = {name: value for name, value in self.options.items() if name not in LAW_OPTIONS}
+        if self._stated("w_law") is not None and options.get("w_bounds") is None:
+            laws = laws_of(self.options["w_law"], self.model.nw, "w_law")
+            supports = [(-np.inf, np.inf) if law is None else law.support() for law in laws]
+            options["w_bounds"] = tuple(np.transpose(supports))
+        return options
+
+    def _stated(self, option: str) -> object:
+        law = self.options.get(option)
+        return None if law == LEARN else law
 
     def trial(self, seed: int) -> Trial:
         raise NotImplementedError
@@ -48,15 +83,16 @@ class Subject:
 
 @dataclass(frozen=True)
 class Plant(Subject):
-    """A model with the true laws of its noises, which the estimators are not told.
+    """A model with its true noises, which the updaters are not told.
 
-    `noise(rng, count)` returns `count` rows of w, and defaults to the model's Gaussian cut off at
-    `w_bounds`. `sensor_noise` does the same for v. The true start is drawn from x0 and P0 unless `start`
-    gives it. With `saturates`, the true state is clipped to `x_bounds`.
+    `noise` is the law of w, a list with one for each component, or a function (rng, count) that returns `count`
+    rows. It defaults to the option `w_law`, or else the model's Gaussian, cut off at `w_bounds`. `sensor_noise`
+    does the same for v. The true start is drawn from x0 and P0 unless `start` gives it. With `saturates`, the
+    true state is clipped to `x_bounds`.
     """
 
-    noise: Sampler | None = None
-    sensor_noise: Sampler | None = field(default=None, kw_only=True)
+    noise: Noise = None
+    sensor_noise: Noise = field(default=None, kw_only=True)
     start: Values = field(default=None, kw_only=True)
     inputs: Values = field(default=None, kw_only=True)  # (samples, nu), or one row for all
     samples: int = field(default=150, kw_only=True)
@@ -76,7 +112,7 @@ class Plant(Subject):
         x = self._true_start(rng)
         for k, u in enumerate(U):
             sensor = model.sensor(k, u)
-            v = self._draw(self.sensor_noise, "v_bounds", _at_sample(model.R_root, k), rng, 1)
+            v = self.true_v.draw(k, rng, 1)
             X[k] = x[0]
             Y[k] = (sensor(x) + v)[0]
             if k < self.samples - 1:
@@ -93,9 +129,38 @@ class Plant(Subject):
         start, _ = self.model.initial_belief(self.start, 1.0)
         return start[None]
 
+    @cached_property
+    def true_w(self) -> TrueNoise:
+        bounds = self.model.noise_bounds(self.options.get("w_bounds"))
+        return self._true_noise(self.noise, "w_law", self.model.Q_root, bounds)
+
+    @cached_property
+    def true_v(self) -> TrueNoise:
+        bounds = self.model.sensor_bounds(self.options.get("v_bounds"))
+        return self._true_noise(self.sensor_noise, "v_law", self.model.R_root, bounds)
+
+    def _true_noise(self, given: Noise, option: str, roots: Array, bounds: tuple[Array, Array]) -> TrueNoise:
+        if is_sampler(given):
+            return TrueNoise(given, roots, *bounds)
+        size = roots.shape[-1]
+        stated = self._stated(option) if given is None else given
+        laws: Laws = (None,) * size if stated is None else laws_of(stated, size, f"the law of {option[0]}")
+        return TrueNoise(laws, roots, *bounds)
+
+    @property
+    def told_laws(self) -> dict[str, Any]:
+        """Those that the options state, or else the true ones."""
+        true = zip(LAW_OPTIONS, (self.true_w.laws, self.true_v.laws), strict=True)
+        return {name: list(laws) for name, laws in true if laws and any(laws)} | super().told_laws
+
     @property
     def has_gaussian_sensor(self) -> bool:
-        return self.sensor_noise is None and self.options.get("v_bounds") is None and not self.faults
+        return self.true_v.is_gaussian and not self.faults
+
+    @property
+    def is_clipped(self) -> bool:
+        bounds = self.model.state_bounds(self.options.get("x_bounds"))
+        return self.saturates and bool(np.isfinite(bounds).any())
 
     def input_record(self) -> Array:
         default = getattr(self.model, "u_op", np.zeros(self.model.nu))
@@ -117,55 +182,34 @@ class Plant(Subject):
 
     def next_states(self, x: Array, k: int, u: Array, rng: np.random.Generator) -> Array:
         """One step of the true plant from each row of x."""
-        w = self._draw(self.noise, "w_bounds", _at_sample(self.model.Q_root, k), rng, len(x))
+        w = self.true_w.draw(k, rng, len(x))
         return self.saturated(self.model.simulate(k, x, u, w))
 
     def saturated(self, x: Array) -> Array:
         bounds = self.options.get("x_bounds")
         return np.clip(x, *self.model.state_bounds(bounds)) if self.saturates and bounds is not None else x
 
-    def _draw(
-        self, sampler: Sampler | None, bounds: str, root: Array, rng: np.random.Generator, count: int
-    ) -> Array:
-        """Rows of noise from the sampler, or else from the Gaussian cut off at the option named `bounds`."""
-        if sampler is not None:
-            rows = checks.finite(sampler(rng, count), "a sampler's noise")
-            if rows.shape != (count, len(root)) and not (rows.ndim < 2 and rows.size == count * len(root)):
-                raise ValueError(
-                    f"a sampler(rng, {count}) must return shape ({count}, {len(root)}); got {rows.shape}"
-                )
-            return rows.reshape(count, len(root))
-        rows = rng.normal(size=(count, len(root))) @ root
-        if self.options.get(bounds) is None:
-            return rows
-        from scipy.stats import norm, truncnorm
-
-        limits = self.model.noise_bounds if bounds == "w_bounds" else self.model.sensor_bounds
-        lower, upper = limits(self.options[bounds])
-        spread = np.maximum(np.linalg.norm(root, axis=0), 1e-100)
-        cut = truncnorm.ppf(norm.cdf(rows / spread), lower / spread, upper / spread) * spread
-        return np.where(lower == upper, lower, cut)
-
 
 @dataclass(frozen=True)
 class Log(Subject):
-    """A model with measured data. There are no true states, so the score is the one-step prediction error."""
+    """A model with measured data. There are no true states, so the score is the one-step prediction error.
+
+    Y, U, t and time_unit are as for `MHE.run`.
+    """
 
     Y: Values
     U: Values = None
     t: Values = field(default=None, kw_only=True)
+    time_unit: str | None = field(default=None, kw_only=True)
     settling: int = field(default=10, kw_only=True)
 
     def trial(self, seed: int) -> Trial:
-        record = as_record(self.model, self.Y, self.U, self.t)
+        record = as_record(self.model, self.Y, self.U, self.t, self.time_unit)
         if not self.settling + _FEWEST_LOGGED <= len(record.y) <= MAX_LOG:
             raise ValueError(
                 f"a study needs {self.settling + _FEWEST_LOGGED} to {MAX_LOG:,} samples of a log; got {len(record.y):,}"
             )
-        _, t = Clock(self.model.dt).read(record.times, None, 0)
+        _, t = Clock(self.model.dt).read(record.times, self.time_unit, 0)
+        if np.isnan(record.y[self.settling :]).all():
+            raise ValueError(f"the log has no measurement after its first {self.settling} samples")
         return Trial(None, record.y, record.u, t)
-
-
-def _at_sample(root: Array, k: int) -> Array:
-    """A noise's root, which may vary with time."""
-    return root if root.ndim == 2 else root[k]

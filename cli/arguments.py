@@ -10,7 +10,8 @@ PlantName = Annotated[
     str, typer.Argument(help="A built-in plant such as rao, leak or second-order, or a model file.")
 ]
 Law = Annotated[
-    str | None, typer.Option(help="The true noise: half-normal, exponential, uniform, sparse or zero.")
+    str | None,
+    typer.Option(help="The true noise: half-normal, exponential, uniform, sparse, gamma, lognormal or zero."),
 ]
 LogFile = Annotated[Path | None, typer.Option(help="Score a model file on this log, not on simulations.")]
 Updaters = Annotated[str | None, typer.Option(help="Names, with spaces or commas between them.")]

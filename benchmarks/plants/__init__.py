@@ -7,7 +7,7 @@ from functools import partial
 
 from arrival_mhe.base.checks import one_of
 from arrival_mhe.benchmarks.plant import Plant
-from arrival_mhe.benchmarks.plants.linear import LAWS, leak, rao, second_order
+from arrival_mhe.benchmarks.plants.linear import LAWS, heavy_tails, leak, rao, second_order
 from arrival_mhe.benchmarks.plants.variety import VARIETY
 
 __all__ = ["LAWS", "PLANTS", "VARIETY", "make_plant"]
@@ -29,6 +29,7 @@ def _nonlinear(name: str) -> Plant:
 
 
 PLANTS: dict[str, Callable[..., Plant]] = {"rao": rao, "leak": leak, "second-order": second_order, **VARIETY}
+PLANTS["heavy-tails"] = heavy_tails
 NONLINEAR = ("gas", "batch", "cstr", "flash", "column", "carleman-cstr")
 PLANTS |= {name: partial(_nonlinear, name) for name in NONLINEAR}
 

@@ -1,27 +1,58 @@
 """The linear benchmark plants."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from arrival_mhe.base.arrays import Array, Values
-from arrival_mhe.benchmarks.plant import Plant, Sampler, Trial
+from arrival_mhe.benchmarks.noises import KnownSampler
+from arrival_mhe.benchmarks.plant import Plant, Trial
+from arrival_mhe.filters.laws.law import Law
 from arrival_mhe.models.linear import LinearModel
 
+
+class NamedLaw(NamedTuple):
+    """How a noise is drawn, and the law of a multiple of it."""
+
+    draw: Callable[[np.random.Generator, tuple[int, int]], Array]
+    times: Callable[[float], Law]
+
+    def __call__(self, rng: np.random.Generator, size: tuple[int, int]) -> Array:
+        return self.draw(rng, size)
+
+
 # Laws for a noise that the estimator takes as (0, 1) with w ≥ 0.
-LAWS: dict[str, Callable[[np.random.Generator, tuple[int, int]], Array]] = {
-    "half-normal": lambda rng, size: np.abs(rng.normal(size=size)),
-    "exponential": lambda rng, size: rng.exponential(0.7, size),
-    "uniform": lambda rng, size: rng.uniform(0.0, 1.7, size),
-    "sparse": lambda rng, size: 2.0 * np.abs(rng.normal(size=size)) * (rng.random(size) < 0.25),
-    "zero": lambda rng, size: np.zeros(size),
+LAWS = {
+    "half-normal": NamedLaw(
+        lambda rng, size: np.abs(rng.normal(size=size)), lambda c: Law(stats.halfnorm(scale=c))
+    ),
+    "exponential": NamedLaw(
+        lambda rng, size: rng.exponential(0.7, size), lambda c: Law(stats.expon(scale=0.7 * c))
+    ),
+    "uniform": NamedLaw(
+        lambda rng, size: rng.uniform(0.0, 1.7, size), lambda c: Law(stats.uniform(0.0, 1.7 * c))
+    ),
+    "sparse": NamedLaw(
+        lambda rng, size: 2.0 * np.abs(rng.normal(size=size)) * (rng.random(size) < 0.25),
+        lambda c: Law((0.75, 0.0), (0.25, stats.halfnorm(scale=2.0 * c))),
+    ),
+    "gamma": NamedLaw(
+        lambda rng, size: rng.gamma(4.0, 0.25, size), lambda c: Law(stats.gamma(4.0, scale=0.25 * c))
+    ),
+    "lognormal": NamedLaw(
+        lambda rng, size: rng.lognormal(np.log(0.6), 0.8, size),
+        lambda c: Law(stats.lognorm(0.8, scale=0.6 * c)),
+    ),
+    "zero": NamedLaw(lambda rng, size: np.zeros(size), lambda c: Law(0.0)),
 }
 
 
-def scaled(law: str, spreads: Values) -> Sampler:
+def scaled(law: str, spreads: Values) -> KnownSampler:
     """A law from `LAWS` for each noise, times that noise's standard deviation."""
-    return lambda rng, count: LAWS[law](rng, (count, len(spreads))) * spreads
+    laws = tuple(LAWS[law].times(float(spread)) if spread else Law(0.0) for spread in spreads)
+    return KnownSampler(lambda rng, count: LAWS[law](rng, (count, len(spreads))) * spreads, laws)
 
 
 def rao(law: str = "half-normal") -> Plant:
@@ -44,6 +75,20 @@ def leak(law: str = "half-normal") -> Plant:
     )
     options = {"x0": [28, 23, 21, 20, 3], "P0": 10.0, "x_bounds": (0, None), "w_bounds": (0, None)}
     return Plant(model, scaled(law, np.sqrt([0, 5, 0, 0, 15])), name="leak", options=options)
+
+
+def heavy_tails() -> Plant:
+    """Three tanks in series. The first is filled in bursts and the second leaks. Both gauges have outliers."""
+    model = LinearModel(
+        A=[[0.9, 0, 0], [0.1, 0.85, 0], [0, 0.15, 0.9]],
+        G=np.diag([1, -1, 1]),
+        C=[[1, 0, 0], [0, 0, 1]],
+        Q=[1, 0.04, 0.01],
+        R=[0.27, 0.12],  # the variances of the gauges' laws
+    )
+    noise = [LAWS["sparse"].times(1.0), LAWS["exponential"].times(0.2), None]
+    gauges = [Law(stats.t(3, scale=0.3)), Law(stats.t(3, scale=0.2))]
+    return Plant(model, noise, sensor_noise=gauges, options={"w_bounds": ([0, 0, None], None)})
 
 
 def second_order_model(**noise: Values) -> LinearModel:

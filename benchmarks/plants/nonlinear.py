@@ -1,9 +1,12 @@
 """The small nonlinear benchmark plants. `steps` is the integrator's."""
 
 import numpy as np
+from scipy import stats
 
 from arrival_mhe.base.arrays import Values
+from arrival_mhe.benchmarks.noises import KnownSampler
 from arrival_mhe.benchmarks.plant import Plant
+from arrival_mhe.filters.laws.law import Law
 from arrival_mhe.models.nonlinear import DAEModel, ODEModel
 from arrival_mhe.models.parameters import Parameter
 from arrival_mhe.symbolic.backend import Expression
@@ -160,7 +163,9 @@ def carleman_cstr(steps: int | None = 1) -> Plant:
     }
     return Plant(
         model,
-        sensor_noise=lambda rng, count: rng.uniform(-0.02, 0.02, count),
+        sensor_noise=KnownSampler(
+            lambda rng, count: rng.uniform(-0.02, 0.02, count), (Law(stats.uniform(-0.02, 0.04)),)
+        ),
         options=options,
         start=[0.11, 382.0],
         inputs=CARLEMAN_POINT["u_op"],

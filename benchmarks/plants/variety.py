@@ -4,13 +4,21 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from scipy import stats
 
 from arrival_mhe.base.arrays import Bounds, Values
-from arrival_mhe.benchmarks.plant import Plant, Sampler
+from arrival_mhe.benchmarks.noises import KnownSampler, Sampler
+from arrival_mhe.benchmarks.plant import Plant
 from arrival_mhe.benchmarks.plants.linear import rao, scaled
+from arrival_mhe.filters.laws.law import Law
 from arrival_mhe.models.linear import LinearModel
 
 _POSITIVE = {"x_bounds": (0, None)}
+
+
+def _known(draw: Sampler, *parts: object) -> KnownSampler:
+    """A scalar noise, with the parts of its law."""
+    return KnownSampler(draw, (Law(*parts),))
 
 
 def _level(noise: Sampler | None = None, Q: float = 0.1, start: Values = None, **bounds: Bounds) -> Plant:
@@ -33,7 +41,7 @@ def _no_fault() -> Plant:
     model = LinearModel(A=[[0.9, 0.5], [0, 1]], C=[1, 0], Q=[0.1, 0.01], R=0.1)
     return Plant(
         model,
-        lambda rng, n: rng.normal(size=(n, 2)) * [0.3, 0],
+        KnownSampler(lambda rng, n: rng.normal(size=(n, 2)) * [0.3, 0], (Law(stats.norm(0, 0.3)), Law(0.0))),
         options={"x_bounds": ([None, 0], None)},
         start=[0, 0],
     )
@@ -56,18 +64,31 @@ def _random(nx: int, nw: int, ny: int, law: str) -> Plant:
 
 
 VARIETY: dict[str, Callable[[], Plant]] = {
-    "rao-gamma": partial(_rao, lambda rng, n: rng.gamma(3.0, 0.3, n)),
-    "rao-lognormal": partial(_rao, lambda rng, n: rng.lognormal(-1.0, 1.0, n)),
-    "rao-on-off": partial(_rao, lambda rng, n: 1.0 * (rng.random(n) < 0.4)),
+    "rao-gamma": partial(_rao, _known(lambda rng, n: rng.gamma(3.0, 0.3, n), stats.gamma(3.0, scale=0.3))),
+    "rao-lognormal": partial(
+        _rao, _known(lambda rng, n: rng.lognormal(-1.0, 1.0, n), stats.lognorm(1.0, scale=np.exp(-1.0)))
+    ),
+    "rao-on-off": partial(_rao, _known(lambda rng, n: 1.0 * (rng.random(n) < 0.4), (0.6, 0.0), (0.4, 1.0))),
     "rao-small": partial(_rao, scaled("half-normal", [0.1])),
     "rao-large": partial(_rao, scaled("half-normal", [3.0])),
-    "rao-constant": partial(_rao, lambda rng, n: np.full(n, 0.7)),
-    "rao-box": partial(_rao, lambda rng, n: rng.uniform(-1, 1, n), lower=-1.0, upper=1.0),
-    "rao-bang-bang": partial(_rao, lambda rng, n: rng.choice([-1.0, 1.0], n), lower=-1.0, upper=1.0),
+    "rao-constant": partial(_rao, _known(lambda rng, n: np.full(n, 0.7), 0.7)),
+    "rao-box": partial(
+        _rao, _known(lambda rng, n: rng.uniform(-1, 1, n), stats.uniform(-1, 2)), lower=-1.0, upper=1.0
+    ),
+    "rao-bang-bang": partial(
+        _rao,
+        _known(lambda rng, n: rng.choice([-1.0, 1.0], n), (0.5, -1.0), (0.5, 1.0)),
+        lower=-1.0,
+        upper=1.0,
+    ),
     "level-clipped": _level,
     "level-resting": partial(_level, scaled("zero", [1]), start=0),
-    "level-draining": partial(_level, lambda rng, n: 3.0 * (rng.random(n) < 0.02) - 0.1),
-    "level-overflowing": partial(_level, lambda rng, n: rng.normal(0.2, 0.3, n), x_bounds=(0, 1)),
+    "level-draining": partial(
+        _level, _known(lambda rng, n: 3.0 * (rng.random(n) < 0.02) - 0.1, (0.98, -0.1), (0.02, 2.9))
+    ),
+    "level-overflowing": partial(
+        _level, _known(lambda rng, n: rng.normal(0.2, 0.3, n), stats.norm(0.2, 0.3)), x_bounds=(0, 1)
+    ),
     "level-rising": partial(_level, scaled("sparse", [0.3]), w_bounds=(0, None)),
     "level-one-sided-sensor": partial(_level, v_bounds=(0, None)),
     "constant-on-bound": partial(_level, Q=1e-6, start=0),

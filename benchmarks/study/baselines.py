@@ -7,7 +7,12 @@ import numpy as np
 
 from arrival_mhe import filters
 from arrival_mhe.base.arrays import Array
+from arrival_mhe.benchmarks.noises import Laws
 from arrival_mhe.benchmarks.plant import Plant, Subject
+from arrival_mhe.benchmarks.study.findings import LIMIT, PARTICLES
+from arrival_mhe.benchmarks.study.gaussian_sum import GaussianSumFilter, is_random
+from arrival_mhe.filters.laws.law import Law
+from arrival_mhe.filters.laws.parts import Density
 from arrival_mhe.filters.maps import NoisyMap
 from arrival_mhe.filters.recursive import Belief, Filter
 from arrival_mhe.models.linear import LinearModel
@@ -19,11 +24,12 @@ _SCOUT_WEIGHT = 3e-3  # of an ordinary particle's
 _SURVIVOR_IN = 2000
 _SURVIVOR_EXCESS = 4.0
 _LARGEST_EXCESS = 100.0  # beyond which a weight is as good as zero
+_LEAST_DENSITY = 1e-300
 
 
 def baselines(subject: Subject) -> dict[str, Callable[[int], Filter]]:
     """By name, a function that makes the filter for a trial's seed."""
-    options = subject.options
+    options = subject.plain_options
     start = subject.model, options.get("x0"), options.get("P0", 1.0)
     made: dict[str, Callable[[int], Filter]]
     if isinstance(subject.model, LinearModel):
@@ -36,9 +42,27 @@ def baselines(subject: Subject) -> dict[str, Callable[[int], Filter]]:
         }
     bounds = options.get("x_bounds"), options.get("w_bounds")
     made["constrained Kalman filter"] = lambda seed: filters.TruncatedKalmanFilter(*start, *bounds)
-    if isinstance(subject, Plant) and subject.particles and subject.has_gaussian_sensor:
-        made["particle filter"] = partial(ParticleFilter, subject)
+    if isinstance(subject, Plant) and subject.particles and _sensor_has_a_density(subject):
+        made[PARTICLES] = partial(ParticleFilter, subject)
+    if isinstance(subject, Plant) and (laws := _gaussian_sum_laws(subject)):
+        made[LIMIT] = lambda seed: GaussianSumFilter(subject.model, laws, *start[1:])
     return made
+
+
+def _gaussian_sum_laws(plant: Plant) -> Laws | None:
+    """The laws of w, if the plant is linear and all else is Gaussian but for one of them."""
+    laws = plant.true_w.laws
+    is_linear = isinstance(plant.model, LinearModel) and not plant.is_clipped
+    return (
+        laws if laws and is_linear and plant.has_gaussian_sensor and sum(map(is_random, laws)) <= 1 else None
+    )
+
+
+def _sensor_has_a_density(plant: Plant) -> bool:
+    laws = plant.true_v.laws
+    if laws is None or plant.faults:
+        return False
+    return all(isinstance(part, Density) for law in laws if law for _, part in law.weighted())
 
 
 class FilterpyKalman(Filter):
@@ -71,7 +95,7 @@ class FilterpyKalman(Filter):
 
 
 class ParticleFilter(Filter):
-    """A regularised bootstrap filter that knows the plant's true noise law.
+    """A regularised bootstrap filter that knows the plant's true laws.
 
     Under a one-sided noise, one sample can rule out nearly all particles, and a plain bootstrap filter
     then loses the state for good. So every fourth particle is a scout: far out, with little weight.
@@ -100,16 +124,25 @@ class ParticleFilter(Filter):
 
     def _correct(self, belief: Belief, sensor: NoisyMap, y: Array) -> Belief:
         predicted, particles = belief
-        seen = ~np.isnan(y)
-        whitening = np.linalg.pinv(sensor.linearised(predicted).root[:, seen])
-        weights = self._weighed((y - sensor(particles))[:, seen].dot(whitening))
+        weights = self._weighed(self._misfits(y - sensor(particles), sensor.linearised(predicted).root))
         mean = weights @ particles
         return mean, self._resampled(particles, weights, mean)
 
-    def _weighed(self, residuals: Array) -> Array:
-        """The weights after a measurement, from each particle's whitened residuals."""
-        squares = np.einsum("ij,ij->i", residuals, residuals)
-        excess = squares - squares.min()
+    def _misfits(self, residuals: Array, root: Array) -> Array:
+        """For each particle, -2 log of the likelihood of the measured channels, but for a constant."""
+        laws = self._plant.true_v.laws or ()
+        seen = ~np.isnan(residuals[0])
+        gaussian = seen & [law is None for law in laws]
+        whitened = residuals[:, gaussian].dot(np.linalg.pinv(root[:, gaussian]))
+        misfits: Array = np.einsum("ij,ij->i", whitened, whitened)
+        for channel, law in enumerate(laws):
+            if law is not None and seen[channel]:
+                misfits += _misfit(law, residuals[:, channel], float(np.linalg.norm(root[:, channel])))
+        return misfits
+
+    def _weighed(self, misfits: Array) -> Array:
+        """The weights after a measurement."""
+        excess = misfits - misfits.min()
         survivors = len(excess) // _SURVIVOR_IN
         excess /= max(1.0, np.partition(excess, survivors)[survivors] / _SURVIVOR_EXCESS)
         weights: Array = self._weights * np.exp(-0.5 * np.minimum(excess, _LARGEST_EXCESS))
@@ -125,3 +158,11 @@ class ParticleFilter(Filter):
         variances, axes = np.linalg.eigh(deviations @ deviations.T / count)
         jitter = (axes * np.sqrt(np.maximum(variances, 0.0))) @ self._rng.standard_normal(deviations.shape)
         return self._plant.saturated((mean[:, None] + self._shrink * deviations + self._widths * jitter).T)
+
+
+def _misfit(law: Law, residuals: Array, std: float) -> Array:
+    """-2 log of the density. It goes on growing outside the support, so that the nearest survive if all are outside."""
+    outside = (residuals - np.clip(residuals, *law.support())) / std
+    return np.asarray(
+        outside**2 - 2.0 * np.log(np.clip(law.pdf(residuals), _LEAST_DENSITY, 1.0 / _LEAST_DENSITY))
+    )

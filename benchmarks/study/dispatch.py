@@ -15,12 +15,15 @@ import numpy as np
 from arrival_mhe import __version__
 from arrival_mhe.base.checks import whole
 from arrival_mhe.base.progress import compile_notice, progress_bar
-from arrival_mhe.benchmarks.plant import Plant
+from arrival_mhe.benchmarks.noises import laws_of
+from arrival_mhe.benchmarks.plant import LAW_OPTIONS, LEARN, Plant
 from arrival_mhe.benchmarks.study.trial import FAILURES, Job, Score
+from arrival_mhe.models.base import Model
 
 JOURNAL = "unfinished.jsonl"
 _SMALL = 20_000  # steps of a linear estimator; fewer take less time than starting processes
 _REHEARSED = 3  # samples, which take a window of one through its first slide
+_IDENTIFYING_DRAWS = 1000
 _Result = TypeVar("_Result")
 
 
@@ -113,8 +116,19 @@ def _rehearse(job: Job, seed: int) -> bytes:
             mhe.run(trial.Y[:_REHEARSED], trial.U[:_REHEARSED], covariance=False, progress=False)
     arrays = [np.asarray(part, float).tobytes() for part in [*trial, *subject.model.signature()]]
     particles = subject.particles if isinstance(subject, Plant) else 0
-    settings = subject.options, subject.settling, subject.reference_horizon, particles
-    return hashlib.sha256(cloudpickle.dumps((__version__, arrays, settings, job.options))).digest()
+    options = [_identified(given, subject.model) for given in (subject.options, job.options)]
+    settings = subject.settling, subject.reference_horizon, particles
+    return hashlib.sha256(cloudpickle.dumps((__version__, arrays, settings, options))).digest()
+
+
+def _identified(options: dict[str, Any], model: Model) -> dict[str, Any]:
+    """With seeded draws in place of each law, whose pickle differs from run to run."""
+    identified = dict(options)
+    for name, size in zip(LAW_OPTIONS, (model.nw, model.ny), strict=True):
+        if options.get(name) not in (None, LEARN):
+            laws = laws_of(options[name], size, name)
+            identified[name] = [law and law.rvs(_IDENTIFYING_DRAWS, 0).tobytes() for law in laws]
+    return identified
 
 
 def _read_journal(path: Path) -> dict[str, list[Score]]:

@@ -1,6 +1,7 @@
 """The horizon study: updaters × horizons × seeded trials, all on the same data."""
 
 import platform
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from importlib.metadata import version
@@ -9,28 +10,30 @@ from typing import Any
 
 import numpy as np
 
-from arrival_mhe.arrival import Updater, make_updater, updater_names
+from arrival_mhe import __version__
 from arrival_mhe.base import checks
 from arrival_mhe.base.options import names_mistyped_options
 from arrival_mhe.base.output import PathLike
+from arrival_mhe.base.sampling import GapWarning, spacing_fault
 from arrival_mhe.benchmarks.faults import FAULTS, Fault
 from arrival_mhe.benchmarks.plant import Log, Plant, Subject
 from arrival_mhe.benchmarks.plants import make_plant
 from arrival_mhe.benchmarks.study import tuning
 from arrival_mhe.benchmarks.study.baselines import baselines
+from arrival_mhe.benchmarks.study.cells import Scores, cells_of, units_of
+from arrival_mhe.benchmarks.study.contenders import Updaters, contenders
 from arrival_mhe.benchmarks.study.dispatch import JOURNAL, pool, score_all
-from arrival_mhe.benchmarks.study.findings import Cell
+from arrival_mhe.benchmarks.study.findings import FIE
 from arrival_mhe.benchmarks.study.results import Study
-from arrival_mhe.benchmarks.study.trial import Job, Score
+from arrival_mhe.benchmarks.study.trial import Job
 from arrival_mhe.models.linear import LinearModel
 
-_RESAMPLES = 1000  # of the bootstrap
-_TAIL = _RESAMPLES // 40  # the resamples on each side of a 95% interval
 _NONLINEAR_COST = 20  # of a step, in steps of a linear estimator
-_ROUNDING = 1e-24  # a mean squared error that is no divergence, even where the FIE is exact
-_PACKAGES = ("arrival-mhe", "numpy", "scipy", "numba", "filterpy")  # whose versions a study records
-
-Updaters = Sequence[str | Updater] | Mapping[str, str | Updater]
+_LONGEST_FIE = (
+    20_000_000  # stages that it may solve on a log, where its work grows with the square of the samples
+)
+_STAND_IN = 50  # the horizon of the smoother that takes its place beyond that
+_PACKAGES = ("numpy", "scipy", "numba", "filterpy")  # whose versions a study records
 
 
 @names_mistyped_options
@@ -55,9 +58,10 @@ def horizon_study(
     """Find how short the window can get with each updater.
 
     Args:
-        plant: a built-in name, a `Plant` (your model with a noise sampler) or a `Log` (with measured data).
+        plant: a built-in name, a `Plant` (your model with its true noise) or a `Log` (with measured data).
         updaters: names or objects, or a mapping from your labels to them. By default, all registered names
-            but `ukf` and `enkf` on a linear model, where they only repeat `ekf`.
+            but `ukf` and `enkf` on a linear model, where they only repeat `ekf`. "law" is the estimator
+            that is told the noises' laws, and takes part where they are known. "learn" learns that of w.
         law: the true noise law of `rao` or `leak`.
         faults: "spikes", "stuck" or "drift", or objects of those classes, to add to the plant's sensors.
         seed: that of the first trial; the others follow it.
@@ -69,42 +73,52 @@ def horizon_study(
     """
     subject = _with_faults(_subject(plant, law), faults)
     lengths = sorted({checks.whole(N, "each horizon") for N in np.atleast_1d(np.array(horizons, object))})
-    named = {name: dict.fromkeys(lengths, updater) for name, updater in _named(updaters, subject).items()}
+    options = dict(options or {})
+    named = {
+        name: dict.fromkeys(lengths, one) for name, one in contenders(updaters, subject, options).items()
+    }
     if not named or not lengths:
         raise ValueError("a study needs at least one updater and one horizon")
     is_log = isinstance(subject, Log)
     first = checks.whole(seed, "seed")
     seeds = list(range(first, first + (1 if is_log else checks.whole(trials, "trials", 1))))
     settings: dict[str, Any] = {"divergence": checks.positive(divergence, "divergence"), "tuned": {}}
-    job = Job(subject, named, dict(options or {}))
+    samples = len(subject.trial(first).Y)
+    cost = 1 if isinstance(subject.model, LinearModel) else _NONLINEAR_COST
+    if isinstance(subject, Log):
+        _warn_of_spacing(subject)
+        if subject.reference_horizon is None and cost * samples**2 / 2 > _LONGEST_FIE:
+            subject = replace(subject, reference_horizon=max(_STAND_IN, lengths[-1]))
+    job = Job(subject, named, options)
     folder = None if out is None else Path(out)
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
-    steps = len(seeds) * len(named) * len(lengths) * len(subject.trial(first).Y)
-    if not isinstance(subject.model, LinearModel):
-        steps *= _NONLINEAR_COST
-    with pool(executor, workers, steps) as chosen:
+    with pool(executor, workers, len(seeds) * len(named) * len(lengths) * samples * cost) as chosen:
 
-        def evaluate(job: Job, seeds: list[int], others: Sequence[str], label: str) -> list[Cell]:
-            names = ["FIE", *others, *job.updaters]
+        def evaluate(job: Job, seeds: list[int], others: Sequence[str], label: str) -> Scores:
+            names = [FIE, *others, *job.updaters]
             scores = score_all(job, names, seeds, chosen, folder, label if progress else None)
-            return _cells(job, {name: [scores[name, seed] for seed in seeds] for name in names}, divergence)
+            return {name: [scores[name, seed] for seed in seeds] for name in names}
 
         if tune:
             practice, subject = tuning.split(subject)
             spare = seeds if is_log else list(range(seeds[-1] + 1, seeds[-1] + 1 + tuning.TRIALS))
             best = tuning.tuned(
-                job._replace(subject=practice), lambda job: evaluate(job, spare, [], "Tuning")
+                job._replace(subject=practice),
+                lambda job: cells_of(job, evaluate(job, spare, [], "Tuning"), divergence),
             )
             job = Job(subject, named | best, job.options)
             settings["tuning_seeds"] = spare
             settings["tuned"] = {name: {str(N): repr(u) for N, u in by.items()} for name, by in best.items()}
-        cells = evaluate(job, seeds, list(baselines(subject)) if with_baselines else [], "Trials")
+        scores = evaluate(job, seeds, list(baselines(subject)) if with_baselines else [], "Trials")
     settings["options"] = {key: v if isinstance(v, str) else repr(v) for key, v in job.options.items()}
     settings |= {"settling": subject.settling, "reference_horizon": subject.reference_horizon}
-    versions = {name: version(name) for name in _PACKAGES} | {"python": platform.python_version()}
+    if is_log:
+        settings["channels"] = {"names": list(subject.model.output_names), **units_of(scores)._asdict()}
+    versions = {"arrival-mhe": __version__} | {name: version(name) for name in _PACKAGES}
+    versions["python"] = platform.python_version()
     metric = "one-step prediction error" if is_log else "RMSE"
-    study = Study(subject.name, metric, seeds, cells, settings, versions)
+    study = Study(subject.name, metric, seeds, cells_of(job, scores, divergence), settings, versions)
     if folder:
         study.save(folder)
         (folder / JOURNAL).unlink(missing_ok=True)
@@ -117,7 +131,7 @@ def _subject(plant: str | Subject, law: str | None) -> Subject:
     if not isinstance(plant, Subject):
         raise TypeError(f"plant must be a name, Plant(model, noise) or Log(model, Y, U); got {plant!r:.80}")
     if law is not None:
-        raise ValueError("law is for a built-in plant; give your own Plant a noise sampler")
+        raise ValueError("law is for a built-in plant; give your own Plant its noise")
     return plant
 
 
@@ -132,54 +146,8 @@ def _with_faults(subject: Subject, faults: Sequence[str | Fault] | Fault) -> Sub
     return replace(subject, faults=[*subject.faults, *added], name=name)
 
 
-def _named(updaters: Any, subject: Subject) -> dict[str, Updater]:
-    if updaters is None:
-        redundant = ("ukf", "enkf") if isinstance(subject.model, LinearModel) else ()
-        updaters = [name for name in updater_names() if name not in redundant]
-    if isinstance(updaters, str) or not np.iterable(updaters):
-        updaters = [updaters]
-    if not isinstance(updaters, Mapping):
-        labels = [u if isinstance(u, str) else type(u).__name__ for u in updaters]
-        if len(set(labels)) < len(labels):
-            raise ValueError(f"the updaters {labels} repeat a name; pass a dict from your own labels to them")
-        updaters = dict(zip(labels, updaters, strict=True))
-    if taken := [name for name in updaters if name == "FIE" or str(name).endswith(" filter")]:
-        raise ValueError(f"{taken[0]!r} could be taken for a baseline; give the updater another label")
-    return {str(name): make_updater(updater) for name, updater in updaters.items()}
-
-
-def _cells(job: Job, scores: dict[str, list[list[Score]]], divergence: float) -> list[Cell]:
-    """From the scores of each name, by seed and horizon."""
-    reference = [score for (score,) in scores["FIE"]]
-    squares = np.sum([score.squares for score in reference])
-    count = np.sum([score.counts for score in reference])
-    limit = max(divergence**2 * squares / count, _ROUNDING)
-    return [
-        _cell(name, horizon, [by_horizon[i] for by_horizon in by_seed], limit)
-        for name, by_seed in scores.items()
-        for i, horizon in enumerate(job.updaters.get(name, [None]))
-    ]
-
-
-def _cell(name: str, horizon: int | None, scores: list[Score], limit: float) -> Cell:
-    """A trial has diverged if its last quarter's mean squared error is beyond the limit."""
-    squares = np.ravel([score.squares for score in scores])
-    counts = np.ravel([score.counts for score in scores])
-    with np.errstate(all="ignore"):
-        rmse = np.sqrt(squares.sum() / counts.sum())
-        distance = np.sqrt(np.mean([score.distance for score in scores]))
-        picks = np.random.default_rng(0).integers(len(squares), size=(_RESAMPLES, len(squares)))
-        resampled = np.sort(np.sqrt(squares[picks].sum(axis=1) / np.maximum(counts[picks].sum(axis=1), 1)))
-    diverged = [bool(score.failure) or not score.last_quarter <= limit for score in scores]
-    seconds = [score.seconds for score in scores if score.seconds > 0.0]
-    return Cell(
-        name,
-        horizon,
-        rmse=float(rmse),
-        low=float(resampled[_TAIL]),
-        high=float(resampled[-1 - _TAIL]),
-        fie_distance=float(distance),
-        divergence_rate=float(np.mean(diverged)),
-        seconds_per_step=float(np.median(seconds)) if seconds else np.nan,
-        failure=next((score.failure for score in scores if score.failure), ""),
-    )
+def _warn_of_spacing(log: Log) -> None:
+    """A wrong unit of time would spoil every cell alike, and so go unnoticed."""
+    times = log.trial(0).t
+    if times is not None and (fault := spacing_fault(log.model, times)):
+        warnings.warn(fault, GapWarning, stacklevel=4)

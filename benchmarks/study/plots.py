@@ -1,26 +1,29 @@
-"""A study's three plots."""
+"""A study's three plots. Each answers the question in its title."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.benchmarks.study.findings import Findings
-from arrival_mhe.results.style import DATA, panels, plain
+from arrival_mhe.benchmarks.plant import LAW, LEARN
+from arrival_mhe.benchmarks.study.findings import FIE, LIMIT, SUFFICIENT, Cell, Findings
+from arrival_mhe.results.style import panels, plain
 
 _COLOURS = ["#999999", "#0072b2", "#56b4e9", "#009e73", "#e69f00", "#cc79a7", "#8c6d31", "#7570b3", "#66a61e"]
+_LAW_COLOURS = {LAW: "#4b0082", LEARN: "#b8005c"}
+_RECOMMENDED, _GOOD, _SAFE, _UNSAFE, _GREY = "#d55e00", "#0072b2", "#cfe5f3", "#b2182b", "#cccccc"
 _DASHES = ["-", ":", "-.", "--", (0, (8, 2)), (0, (1, 4))]
 _DIVERGED = "some trials diverged"
 _RANGE = 12.0  # times the FIE's error; anything above is drawn at the top edge
-_RECOMMENDED_COLOUR = "#d55e00"
-_DARK_FROM = 0.6  # the divergence rate whose shade needs white text
 _LOGARITHMIC_FROM = 3.0  # the ratio of the largest error to the smallest
+_LEAST_RANGE = 0.03  # of the errors' axis, so that rounding does not look like a difference
 
 
 class _Style(NamedTuple):
@@ -29,102 +32,140 @@ class _Style(NamedTuple):
 
 
 def horizon(study: Findings) -> Figure:
-    figure, axis, top = _error_axes(study, "horizon N")
+    figure, axis, top = _error_axes(study)
     shaded: list[Array] = []
     for name, style in _styles(study):
-        cells = study.row(name)
-        _curve(axis, study, name, np.arange(len(cells), dtype=float), top, style)
-        band = np.minimum([[cell.low, cell.high] for cell in cells], top).T
+        _curve(axis, study.row(name), top, style)
+        band = np.minimum([[cell.low, cell.high] for cell in study.row(name)], top).T
         # Updaters often coincide, and their bands would stack until they hid the curves.
-        if not any(np.allclose(band, other, rtol=0.01, atol=0.0) for other in shaded):
-            axis.fill_between(range(len(cells)), *band, color=style.colour, alpha=0.12, linewidth=0)
+        is_repeat = any(np.allclose(band, other, rtol=0.01, atol=0.0) for other in shaded)
+        # On a log, a band would show how the stretches differ, and not how sure the ranking is.
+        if not is_repeat and not study.ranks_a_log:
+            axis.fill_between(range(band.shape[1]), *band, color=style.colour, alpha=0.1, linewidth=0)
             shaded.append(band)
-    for name, dashes in zip(study.baselines, itertools.cycle(_DASHES)):
-        rmse = study.cell(name).rmse
-        label = name if rmse <= top else f"{name} ({rmse:.3g})"
-        axis.axhline(min(rmse, top), color="black", linestyle=dashes, linewidth=1, label=label)
+    others = [cell for cell in map(study.cell, study.baselines) if cell != study.limit]
+    for cell, dashes in zip(others, itertools.cycle(_DASHES)):
+        label = cell.name if cell.rmse <= top else f"{cell.name} ({cell.rmse:.3g})"
+        axis.axhline(min(cell.rmse, top), color="black", linestyle=dashes, linewidth=0.8, label=label)
+    if study.limit is not None and study.limit.rmse <= top:
+        _floor(axis, study.limit)
+    if study.ranks_a_log and (best := study.best) is not None:
+        place = study.row(best.name).index(best)
+        axis.plot(place, best.rmse, "o", color=_RECOMMENDED, fillstyle="none", ms=14, label="recommended")
     axis.set_xticks(range(len(study.horizons)), [str(N) for N in study.horizons])
-    return _finished(figure, axis)
-
-
-def time(study: Findings) -> Figure:
-    figure, axis, top = _error_axes(study, "µs a step (larger dots are longer windows)")
-    for name, style in _styles(study):
-        times = 1e6 * np.array([cell.seconds_per_step for cell in study.row(name)])
-        errors = _curve(axis, study, name, times, top, style)
-        axis.scatter(times, errors, np.linspace(8, 70, len(times)), color=style.colour)
-    for name, marker in zip(study.baselines, itertools.cycle("*sD^vP")):
-        cell = study.cell(name)
-        axis.plot(
-            1e6 * cell.seconds_per_step, min(cell.rmse, top), marker, color=DATA, markersize=8, label=name
-        )
-    axis.set_xscale("log")
-    _plain_ticks(axis.xaxis)
-    return _finished(figure, axis)
-
-
-def divergence(study: Findings) -> Figure:
-    rates = np.array([[cell.divergence_rate for cell in study.row(name)] for name in study.updaters])
-    figure, (axis,) = panels(1, size=(7.0, 0.4 * len(rates) + 0.4))
-    axis.imshow(rates, cmap="Oranges", vmin=0.0, vmax=1.0, aspect="auto")
-    for (row, column), rate in np.ndenumerate(rates):
-        colour = _text_colour(float(rate))
-        axis.text(column, row, f"{rate:.0%}", ha="center", va="center", color=colour)
-    axis.set_xticks(range(len(study.horizons)), [str(N) for N in study.horizons])
-    axis.set_yticks(range(len(rates)), map(plain, study.updaters))
-    axis.set(xlabel="horizon N", title=f"{plain(study.name)}: trials that diverged")
-    axis.grid(False)
-    return figure
-
-
-def _text_colour(rate: float) -> str:
-    if rate > _DARK_FROM:
-        return "white"
-    return "black" if rate else "#aaaaaa"
-
-
-def _error_axes(study: Findings, xlabel: str) -> tuple[Figure, Axes, float]:
-    """Empty axes, and the largest error that they show."""
-    figure, (axis,) = panels(1, size=(9.0, 4.2))
-    axis.set(xlabel=xlabel, ylabel=study.metric, title=plain(study.name), yscale="log")
-    errors = [cell.rmse for cell in study.cells]
-    top = max(min(_RANGE * study.cell("FIE").rmse, max(errors) * 1.2), 1e-300)
-    if top > _LOGARITHMIC_FROM * min(errors):
-        _plain_ticks(axis.yaxis)
-    else:
-        axis.set_yscale("linear")
-    return figure, axis, top
-
-
-def _plain_ticks(scale: Axis) -> None:
-    scale.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    scale.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    scale.set_minor_formatter(NullFormatter())
-
-
-def _styles(study: Findings) -> Iterator[tuple[str, _Style]]:
-    """The recommended updater stands out."""
-    best = study.best
-    for name, colour in zip(study.updaters, itertools.cycle([*_COLOURS, "#333333"])):
-        if best is not None and best.name == name:
-            yield name, _Style(_RECOMMENDED_COLOUR, width=2.6)
-        else:
-            yield name, _Style(colour, width=1.3)
-
-
-def _curve(axis: Axes, study: Findings, name: str, x: Array, top: float, style: _Style) -> Array:
-    errors = np.minimum([cell.rmse for cell in study.row(name)], top)
-    diverged = np.array([cell.divergence_rate > 0.0 for cell in study.row(name)])
-    axis.plot(x, errors, ".-", label=plain(name), color=style.colour, linewidth=style.width)
-    if diverged.any():
-        axis.plot(x[diverged], errors[diverged], "x", color="black", markersize=9, label=_DIVERGED)
-    return errors
-
-
-def _finished(figure: Figure, axis: Axes) -> Figure:
     handles, labels = axis.get_legend_handles_labels()
     entries = dict(zip(labels, handles, strict=True))
     if _DIVERGED in entries:
         entries[_DIVERGED] = entries.pop(_DIVERGED)  # it goes last
     figure.legend(entries.values(), entries.keys(), loc="outside right center", frameon=False)
     return figure
+
+
+def divergence(study: Findings) -> Figure:
+    """A bar over the windows at which each updater is stable, and a mark wherever trials diverged."""
+    starts = {name: study.shortest_stable(name) for name in study.updaters}
+    names = sorted(starts, key=lambda name: math.inf if (N := starts[name]) is None else N)
+    figure, axis = _row_axes(study, names, "from which window on does no trial diverge?")
+    last = len(study.horizons) - 1
+    for row, name in enumerate(names):
+        if (start := starts[name]) is not None:
+            first = study.horizons.index(start)
+            axis.barh(row, last - first + 0.9, left=first - 0.45, height=0.7, color=_SAFE)
+            axis.text(first, row, f"from N = {start}", ha="center", va="center")
+        for column, cell in enumerate(study.row(name)):
+            if cell.divergence_rate:
+                share = f"{round(cell.divergence_rate * len(study.seeds))} of {len(study.seeds)}"
+                axis.barh(row, 0.9, left=column - 0.45, height=0.7, color=_UNSAFE)
+                axis.text(column, row, share, ha="center", va="center", color="white")
+    axis.set_xticks(range(last + 1), [str(N) for N in study.horizons])
+    axis.set(xlabel="horizon N", xlim=(-0.5, last + 0.5))
+    _colour_key(figure, {_SAFE: "stable", _UNSAFE: "trials that diverged"})
+    return figure
+
+
+def time(study: Findings) -> Figure:
+    """A bar for each updater at its shortest sufficient window, or else at its most accurate one."""
+    cells = [
+        next(filter(study.suffices, row), min(row, key=lambda cell: cell.rmse))
+        for row in map(study.row, study.updaters)
+    ]
+    cells.sort(key=lambda cell: (not study.suffices(cell), cell.seconds_per_step))
+    figure, axis = _row_axes(study, [cell.name for cell in cells], "what does a good enough estimate cost?")
+    times = np.nan_to_num([1e6 * cell.seconds_per_step for cell in cells])
+    bars = axis.barh(
+        range(len(cells)), times, 0.7, color=[_GOOD if study.suffices(c) else _GREY for c in cells]
+    )
+    labels = [
+        f"{time:,.0f} µs at N = {cell.horizon}, error {cell.rmse:.3g}"
+        for time, cell in zip(times, cells, strict=True)
+    ]
+    axis.bar_label(bars, labels, padding=4)
+    axis.set(xlabel="µs a step", xlim=(0.0, 1.6 * times.max() or 1.0))  # with room for the labels
+    enough = "as good as the best" if study.ranks_a_log else f"within {SUFFICIENT} × the FIE's error"
+    _colour_key(figure, {_GOOD: f"the shortest window {enough}", _GREY: "no window is; the most accurate"})
+    return figure
+
+
+def _row_axes(study: Findings, names: list[str], question: str) -> tuple[Figure, Axes]:
+    """With a row for each name, from the top."""
+    figure, (axis,) = panels(1, size=(8.0, 0.36 * len(names) + 0.6))
+    axis.set_yticks(range(len(names)), map(plain, names))
+    axis.set_ylim(len(names) - 0.5, -0.5)
+    axis.tick_params("y", length=0)
+    axis.spines["left"].set_visible(False)
+    axis.grid(False)
+    figure.suptitle(f"{plain(study.name)}: {question}", wrap=True)
+    return figure, axis
+
+
+def _colour_key(figure: Figure, meanings: dict[str, str]) -> None:
+    patches = [Patch(color=colour, label=meaning) for colour, meaning in meanings.items()]
+    figure.legend(handles=patches, loc="outside lower center", ncols=len(patches), frameon=False)
+
+
+def _error_axes(study: Findings) -> tuple[Figure, Axes, float]:
+    """Empty axes, and the largest error that they show."""
+    figure, (axis,) = panels(1, size=(9.0, 4.2))
+    axis.set(xlabel="horizon N", ylabel=study.metric)
+    figure.suptitle(f"{plain(study.name)}: how short can the window get?", wrap=True)
+    errors = [cell.rmse for cell in study.cells]
+    top = max(min(_RANGE * study.cell(FIE).rmse, max(errors) * 1.2), 1e-300)
+    if top > _LOGARITHMIC_FROM * min(errors) > 0.0:
+        axis.set_yscale("log")
+        axis.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
+        axis.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axis.yaxis.set_minor_formatter(NullFormatter())
+    else:
+        axis.update_datalim([(0.0, min(errors) * (1.0 + side * _LEAST_RANGE)) for side in (-0.2, 1.0)])
+    return figure, axis, top
+
+
+def _floor(axis: Axes, limit: Cell) -> None:
+    """A particle filter only comes near the limit, so nothing is shaded as out of reach below it."""
+    label = limit.name if limit.name == LIMIT else f"{limit.name}, near\nthe Bayes limit"
+    axis.axhline(limit.rmse, color="black", linewidth=2, label=label)
+    if limit.name == LIMIT:
+        bottom, top = axis.get_ylim()
+        bottom = min(bottom, limit.rmse * (limit.rmse / top) ** 0.08)
+        axis.axhspan(bottom, limit.rmse, color=_GREY, alpha=0.6, linewidth=0, zorder=0)
+        axis.set_ylim(bottom, top)
+
+
+def _styles(study: Findings) -> Iterator[tuple[str, _Style]]:
+    """The recommended updater stands out, and so do the estimators with a law."""
+    best = study.best
+    for name, colour in zip(study.updaters, itertools.cycle([*_COLOURS, "#333333"])):
+        if best is not None and best.name == name:
+            yield name, _Style(_RECOMMENDED, width=2.6)
+        elif name in _LAW_COLOURS:
+            yield name, _Style(_LAW_COLOURS[name], width=2.6)
+        else:
+            yield name, _Style(colour, width=1.3)
+
+
+def _curve(axis: Axes, row: list[Cell], top: float, style: _Style) -> None:
+    errors = np.minimum([cell.rmse for cell in row], top)
+    diverged = np.flatnonzero([cell.divergence_rate for cell in row])
+    axis.plot(errors, ".-", label=plain(row[0].name), color=style.colour, linewidth=style.width)
+    if len(diverged):
+        axis.plot(diverged, errors[diverged], "x", color="black", markersize=9, label=_DIVERGED)

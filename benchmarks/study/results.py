@@ -17,7 +17,7 @@ from arrival_mhe.files.text import decoded
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT = 1
+FORMAT = 2  # format 1 lacks the fields of a cell from `coverage` on
 PLOTS = ("horizon", "divergence", "time")
 
 
@@ -31,11 +31,15 @@ class Study(Findings):
         return as_plain_text(self)
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each cell."""
-        return pd.DataFrame(self.cells).astype({"horizon": "Int64"})
+        """A row for each cell. A log with several channels adds a column for each one's error."""
+        frame = pd.DataFrame(self.cells).drop(columns="by_channel")
+        frame = frame.astype({"horizon": "Int64", "coverage": float, "reported_std": float, "is_worse": "boolean"})
+        for i, channel in enumerate(self.channels):
+            frame[f"rmse_{channel}"] = [cell.by_channel[i] for cell in self.cells]
+        return frame
 
     def plot(self, kind: str = "horizon") -> "Figure":
-        """Error against "horizon", the "divergence" map, or error against "time" a step."""
+        """Error against "horizon", the windows free of "divergence", or the "time" of a sufficient step."""
         from arrival_mhe.benchmarks.study import plots
 
         draw = {"horizon": plots.horizon, "divergence": plots.divergence, "time": plots.time}
@@ -77,11 +81,13 @@ class Study(Findings):
         file = Path(path, "study.json") if Path(path).is_dir() else Path(path)
         try:
             content = json.loads(decoded(file.read_bytes()))
-            if content["format"] == FORMAT:
+            if content["format"] in range(1, FORMAT + 1):
                 return cls._from_content(content)
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise ValueError(f"{file} is no study.json, or is damaged ({error!r}); write it again") from None
-        raise ValueError(f"{file} has format {content['format']!r}, and this release reads {FORMAT}; upgrade")
+        raise ValueError(
+            f"{file} has format {content['format']!r}, and this release reads up to {FORMAT}; upgrade"
+        )
 
     @classmethod
     def _from_content(cls, content: dict[str, Any]) -> "Study":
@@ -101,10 +107,17 @@ class Study(Findings):
 
 
 def _stored(cell: Cell) -> dict[str, object]:
-    return {
-        field: str(value) if isinstance(value, float) and not math.isfinite(value) else value
-        for field, value in cell._asdict().items()
-    }
+    return {field: _as_json(value) for field, value in cell._asdict().items()}
+
+
+def _as_json(value: object) -> object:
+    if isinstance(value, tuple):
+        return [_as_json(entry) for entry in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _float_or_none(value: float | str | None) -> float | None:
+    return None if value is None else float(value)
 
 
 def _restored(stored: dict[str, Any]) -> Cell:
@@ -118,4 +131,8 @@ def _restored(stored: dict[str, Any]) -> Cell:
         divergence_rate=float(stored["divergence_rate"]),
         seconds_per_step=float(stored["seconds_per_step"]),
         failure=stored["failure"],
+        coverage=_float_or_none(stored.get("coverage")),
+        reported_std=_float_or_none(stored.get("reported_std")),
+        is_worse=stored.get("is_worse"),
+        by_channel=tuple(map(float, stored.get("by_channel", ()))),
     )

@@ -6,23 +6,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from arrival_mhe.arrival import Updater
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.sampling import regular_samples, usual_interval
-from arrival_mhe.benchmarks.plant import Subject, Trial
+from arrival_mhe.benchmarks.plant import LAW_OPTIONS, Subject, Trial
 from arrival_mhe.benchmarks.study.baselines import baselines
+from arrival_mhe.benchmarks.study.contenders import Contender
+from arrival_mhe.benchmarks.study.findings import FIE
 from arrival_mhe.estimators.mhe import MHE
 from arrival_mhe.filters.recursive import Filter
 
 FAILURES = (RuntimeError, ValueError, ArithmeticError)  # what a diverging estimator may raise
 _BLOCKS = 20  # that a log is cut into for the bootstrap
+_ROUNDING = 1e-9  # of a state's size. An error so small is covered, even where σ is zero
 
 
 class Track(NamedTuple):
     """An estimator's course along a trial."""
 
     x: Array
-    predicted: Array  # filled only for a log
+    variances: Array  # of each state, as reported. Filled only for a simulation
+    errors: Array  # of the one-step predictions. Filled only for a log
     seconds: float  # the median step
     failure: str
 
@@ -35,24 +38,29 @@ class Reference(NamedTuple):
 
 
 class Score(NamedTuple):
-    squares: list[float]  # of the errors, summed over each block
-    counts: list[int]
-    last_quarter: float  # mean squared error
+    """A log has a channel for each output, and is cut into blocks. A simulation is one block of one channel."""
+
+    squares: list[list[float]]  # of the errors, summed over each block, by channel
+    counts: list[list[int]]
+    last_quarter: list[float]  # each channel's part of the mean squared error
     distance: float  # mean squared distance from the FIE
     seconds: float
     failure: str
+    coverage: float | None
+    variance: float | None  # the mean trace of P
 
 
 class Job(NamedTuple):
     """What all of a study's tasks share. `updaters` maps a name to the updater for each horizon."""
 
     subject: Subject
-    updaters: dict[str, dict[int, Updater]]
+    updaters: dict[str, dict[int, Contender]]
     options: dict[str, Any]
 
     def reference(self, seed: int) -> Reference:
         trial = self.subject.trial(seed)
-        options = self.options | {"estimate": "mode", "advanced_step": False}
+        options = {name: value for name, value in self.options.items() if name not in LAW_OPTIONS}
+        options |= {"estimate": "mode", "advanced_step": False}
         mhe = self.subject.estimator("smoother", self.subject.reference_horizon, **options)
         track = follow(mhe, trial)
         if track.failure:
@@ -63,7 +71,7 @@ class Job(NamedTuple):
         """For an updater, a score for each horizon. For a baseline, one."""
         subject = self.subject
         trial = reference.trial
-        if name == "FIE":
+        if name == FIE:
             tracks = [reference.track]
         elif name in self.updaters:
             made = [
@@ -87,6 +95,7 @@ def follow(estimator: MHE | Filter, trial: Trial) -> Track:
     elif times is not None:
         estimator.period = estimator.period or usual_interval(times)
     x = np.full((len(Y), model.nx), np.nan)
+    variances = x.copy()
     predicted = np.full(Y.shape, np.nan)
     seconds = []
     failure = ""
@@ -106,29 +115,42 @@ def follow(estimator: MHE | Filter, trial: Trial) -> Track:
                 x[k] = result.x
                 if trial.X is None:
                     predicted[k] = result.predicted
+                else:
+                    variances[k] = result.P.diagonal()
     except FAILURES as error:
         failure = f"{type(error).__name__}: {error}"
-    return Track(x[rows], predicted[rows], float(np.median(seconds)) if seconds else math.nan, failure)
+    median = float(np.median(seconds)) if seconds else math.nan
+    return Track(x[rows], variances[rows], trial.Y - predicted[rows], median, failure)
 
 
 def _score(track: Track, trial: Trial, reference: Array, settling: int) -> Score:
     with np.errstate(all="ignore"):
         if trial.X is None:
-            seen = ~np.isnan(trial.Y)
-            squares = np.where(seen, (trial.Y - track.predicted) ** 2, 0.0).sum(axis=1)
-            counts = seen.sum(axis=1)
+            counts = ~np.isnan(trial.Y)
+            squares = np.where(counts, track.errors**2, 0.0)
+            coverage = variance = None
         else:
-            squares = ((track.x - trial.X) ** 2).sum(axis=1)
-            counts = np.ones(len(trial.X), int)
-        squares[np.isnan(squares) | np.isnan(track.x).any(axis=1)] = np.inf
+            counts = np.ones((len(trial.X), 1), bool)
+            squares = ((track.x - trial.X) ** 2).sum(axis=1, keepdims=True)
+            reach = 2.0 * np.sqrt(track.variances) + _ROUNDING * np.abs(trial.X)
+            coverage = float((np.abs(track.x - trial.X) <= reach)[settling:].mean())
+            variance = _mean_or_infinite(track.variances.sum(axis=1)[settling:])
+        squares[np.isnan(squares) | np.isnan(track.x).any(axis=1, keepdims=True)] = np.inf
         blocks = np.array_split(np.arange(settling, len(squares)), _BLOCKS if trial.X is None else 1)
         late = slice(max(settling, len(squares) - len(squares) // 4), None)
-        distance = float(((track.x - reference) ** 2).sum(axis=1)[settling:].mean())
         return Score(
-            squares=[float(squares[block].sum()) for block in blocks],
-            counts=[int(counts[block].sum()) for block in blocks],
-            last_quarter=float(squares[late].sum() / max(counts[late].sum(), 1)),
-            distance=math.inf if math.isnan(distance) else distance,
+            squares=[squares[block].sum(axis=0).tolist() for block in blocks],
+            counts=[counts[block].sum(axis=0).tolist() for block in blocks],
+            last_quarter=(squares[late].sum(axis=0) / max(counts[late].sum(), 1)).tolist(),
+            distance=_mean_or_infinite(((track.x - reference) ** 2).sum(axis=1)[settling:]),
             seconds=track.seconds,
             failure=track.failure,
+            coverage=coverage,
+            variance=variance,
         )
+
+
+def _mean_or_infinite(values: Array) -> float:
+    """A failure has left NaN."""
+    mean = float(values.mean())
+    return math.inf if math.isnan(mean) else mean

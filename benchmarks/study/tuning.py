@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from arrival_mhe.arrival import ConstantTrace, Forgetting, Updater
+from arrival_mhe.arrival import ConstantTrace, Forgetting
 from arrival_mhe.benchmarks.plant import Log, Subject
+from arrival_mhe.benchmarks.study.contenders import Contender
 from arrival_mhe.benchmarks.study.findings import Cell
 from arrival_mhe.benchmarks.study.trial import Job
 
@@ -28,7 +29,7 @@ def split(subject: Subject) -> tuple[Subject, Subject]:
     return first, replace(subject, settling=half)
 
 
-def tuned(job: Job, evaluate: Callable[[Job], list[Cell]]) -> dict[str, dict[int, Updater]]:
+def tuned(job: Job, evaluate: Callable[[Job], list[Cell]]) -> dict[str, dict[int, Contender]]:
     """For each adaptive updater and horizon, the setting that diverges least and then has the least RMSE."""
     grids = {name: _grid(job.subject, next(iter(given.values()))) for name, given in job.updaters.items()}
     candidates = {
@@ -38,7 +39,7 @@ def tuned(job: Job, evaluate: Callable[[Job], list[Cell]]) -> dict[str, dict[int
     }
     if not candidates:
         raise ValueError("only forgetting and constant-trace are tuned; add one of them, or leave out tune")
-    best: dict[str, dict[int, Updater]] = {name: {} for name, grid in grids.items() if grid}
+    best: dict[str, dict[int, Contender]] = {name: {} for name, grid in grids.items() if grid}
     cells = evaluate(job._replace(updaters=candidates))
     for cell in sorted(cells, key=lambda cell: (cell.divergence_rate, cell.rmse)):
         if cell.horizon is not None:
@@ -47,7 +48,7 @@ def tuned(job: Job, evaluate: Callable[[Job], list[Cell]]) -> dict[str, dict[int
     return {name: dict(sorted(chosen.items())) for name, chosen in best.items()}
 
 
-def _grid(subject: Subject, given: Updater) -> list[Updater]:
+def _grid(subject: Subject, given: Contender) -> list[Contender]:
     """σ in units of trace(R), and c and Ξ in those of trace(P0), so that the plant's units do not matter."""
     mean, root = subject.model.initial_belief(subject.options.get("x0"), subject.options.get("P0", 1.0))
     R = float(np.sum(subject.model.sensor(0, subject.trial(0).U[0]).linearised(mean).root ** 2))
