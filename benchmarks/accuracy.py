@@ -74,7 +74,7 @@ def repeat(baseline: Study, subject: Subject, workers: int | None = None) -> Stu
         options=settings["options"],
         divergence=settings["divergence"],
         tune=bool(settings["tuned"]),
-        with_baselines=len(baseline.baselines) > 1,
+        with_baselines=baseline.baselines,
         workers=workers,
     )
 

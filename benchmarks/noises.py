@@ -3,19 +3,21 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeGuard
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 from scipy import stats
 
+from arrival_mhe.arrival.sites.stated import Noise, stated_laws
 from arrival_mhe.base import checks
 from arrival_mhe.base.arrays import Array, Values
-from arrival_mhe.filters.laws import tables
-from arrival_mhe.filters.laws.law import Law, as_law
+from arrival_mhe.filters.laws.law import Law
 from arrival_mhe.filters.laws.parts import Density
+from arrival_mhe.models.base import Model
 
 Sampler = Callable[[np.random.Generator, int], Values]  # (rng, count) → count rows of noise
 Laws = tuple[Law | None, ...]  # of independent components. None is the model's Gaussian
+_TINY = 1e-100  # stands for a size of zero, where that divides
 _MOST_REDRAWS = 1000  # of a value that falls outside the bounds
 
 
@@ -34,18 +36,29 @@ def is_sampler(given: object) -> TypeGuard[Sampler]:
     return callable(given) and not hasattr(given, "cdf")
 
 
-def laws_of(given: object, count: int, name: str) -> Laws:
-    """From one law for all components, or a list with one for each."""
-    if not isinstance(given, list | tuple) or tables.spells_a_law(given):
-        return (as_law(given),) * count
-    if len(given) != count:
-        raise ValueError(f"{name} must be one law, or a list of {count}; got a list of {len(given)}")
-    return tuple(None if law is None else as_law(law) for law in given)
+class Stated(NamedTuple):
+    """What a value of `w_law` or `v_law` says."""
+
+    laws: Laws
+    learns: bool  # whether any component's law is left to be learned
+
+
+def stated(model: Model, option: str, given: object) -> Stated:
+    """Read as `MHE` reads that option."""
+    names, roots = (
+        (model.noise_names, model.Q_root) if option == "w_law" else (model.output_names, model.R_root)
+    )
+    far = np.full(roots.shape[-1], np.inf)
+    found = {law.noise: law.law for law in stated_laws(given, Noise(option[0], names, roots, -far, far, 0))}
+    return Stated(tuple(found.get(i) for i in range(len(far))), learns=None in found.values())
 
 
 @dataclass(frozen=True)
 class TrueNoise:
-    """w or v: from a sampler, from laws, or else from the model's Gaussian. Only a sampler may cross the bounds."""
+    """w or v: from a sampler, from laws, or else from the model's Gaussian. Only a sampler may cross the bounds.
+
+    Where the model's covariance varies, a law is scaled with it, as in `MHE`.
+    """
 
     given: Sampler | Laws
     roots: Array  # of the model's covariance, which may have a leading axis of samples
@@ -54,16 +67,17 @@ class TrueNoise:
 
     @cached_property
     def laws(self) -> Laws | None:
-        """None if they are not known."""
+        """None if they are not known, or change from sample to sample."""
+        is_steady = self.roots.ndim == 2
         if not isinstance(self.given, tuple):
-            return self.given.laws if isinstance(self.given, KnownSampler) else None
+            return self.given.laws if isinstance(self.given, KnownSampler) and is_steady else None
         laws = []
         for i, law in enumerate(self.given):
             if law is not None:
-                if not self._lies_within_bounds(law, i):
+                if not (is_steady and self._lies_within_bounds(law, i)):
                     return None
             elif np.isfinite([self.lower[i], self.upper[i]]).any():
-                if not self._is_steady_and_independent(i):
+                if not (is_steady and self._is_independent(i)):
                     return None
                 law = _cut_gaussian(float(np.linalg.norm(self.roots[:, i])), self.lower[i], self.upper[i])
             laws.append(law)
@@ -77,8 +91,8 @@ class TrueNoise:
         lowest, highest = law.support()
         return bool(self.lower[i] <= lowest and highest <= self.upper[i])
 
-    def _is_steady_and_independent(self, i: int) -> bool:
-        return self.roots.ndim == 2 and not np.delete(self.roots.T @ self.roots[:, i], i).any()
+    def _is_independent(self, i: int) -> bool:
+        return not np.delete(self.roots.T @ self.roots[:, i], i).any()
 
     def draw(self, k: int, rng: np.random.Generator, count: int) -> Array:
         """Rows of noise for sample k."""
@@ -89,14 +103,22 @@ class TrueNoise:
             rows = self._gaussian(self.roots if self.roots.ndim == 2 else self.roots[k], rng, count)
         for i, law in enumerate(self.given):
             if law is not None:
-                rows[:, i] = _drawn_within(law, self.lower[i], self.upper[i], rng, count)
+                stretch = self._stretch(k, i)
+                lower, upper = self.lower[i] / stretch, self.upper[i] / stretch
+                rows[:, i] = stretch * _drawn_within(law, lower, upper, rng, count)
         return rows
+
+    def _stretch(self, k: int, i: int) -> float:
+        if self.roots.ndim == 2:
+            return 1.0
+        first, now = np.linalg.norm(self.roots[[0, k], :, i], axis=1)
+        return max(float(now / first), _TINY) if first else 1.0
 
     def _gaussian(self, root: Array, rng: np.random.Generator, count: int) -> Array:
         rows = rng.normal(size=(count, len(root))) @ root
         if not np.isfinite([self.lower, self.upper]).any():
             return rows
-        spread = np.maximum(np.linalg.norm(root, axis=0), 1e-100)
+        spread = np.maximum(np.linalg.norm(root, axis=0), _TINY)
         quantiles = stats.norm.cdf(rows / spread)
         cut = stats.truncnorm.ppf(quantiles, self.lower / spread, self.upper / spread) * spread
         return np.where(self.lower == self.upper, self.lower, cut)

@@ -13,13 +13,13 @@ from arrival_mhe.base.arrays import Array, Values
 from arrival_mhe.base.clock import Clock
 from arrival_mhe.base.records import as_record, ordered_rows
 from arrival_mhe.benchmarks.faults import Fault
-from arrival_mhe.benchmarks.noises import Laws, Sampler, TrueNoise, is_sampler, laws_of
+from arrival_mhe.benchmarks.noises import Sampler, Stated, TrueNoise, is_sampler, stated
 from arrival_mhe.estimators.mhe import MHE
 from arrival_mhe.filters.laws.law import Law
 from arrival_mhe.models.base import Model
 
 Noise = Sampler | Law | Sequence[Law | None] | None
-LAW, LEARN = "law", "learn"  # contenders that are no updaters: MHE with a law that it is told, or learns
+LAW, LEARN = "law", "learn"  # contenders that are no updaters: `MHE` is told the laws, or learns that of w
 LAW_OPTIONS = ("w_law", "v_law")
 MAX_LOG = 200_000  # samples, all of which a study holds in memory and runs through many times
 _FEWEST_SIMULATED = 4  # scored samples, so that there is a last quarter
@@ -45,37 +45,43 @@ class Subject:
 
     def estimator(self, arrival: str | Updater, horizon: int | None, **changes: Any) -> MHE:
         """With an updater, or else with the laws ("law") or learning that of w ("learn")."""
-        options: dict[str, Any] = self.options | {"horizon": horizon}
+        options: dict[str, Any] = self.plain_options | {"horizon": horizon}
         if arrival == LAW:
             options |= self.told_laws
-            if not any((options | changes).get(name) not in (None, LEARN) for name in LAW_OPTIONS):
+            if all((options | changes).get(name) is None for name in LAW_OPTIONS):
                 raise ValueError(
                     f"{self.name} has no known law for {LAW!r} to be told; give w_law or v_law among its options"
                 )
         elif arrival == LEARN:
-            options |= {"w_law": LEARN}
+            learning = self.options["w_law"] if self.stated("w_law").learns else LEARN
+            options |= {"w_law": learning, "v_law": self.options.get("v_law")}
         else:
-            options = self.plain_options | {"horizon": horizon, "arrival": arrival}
+            options |= {"arrival": arrival}
         return MHE(self.model, **options | changes)
+
+    def stated(self, option: str) -> Stated:
+        return stated(self.model, option, self.options.get(option))
+
+    @property
+    def stated_laws(self) -> dict[str, Any]:
+        """The options that give a law."""
+        return {name: self.options[name] for name in LAW_OPTIONS if any(self.stated(name).laws)}
 
     @property
     def told_laws(self) -> dict[str, Any]:
         """The options for the contender "law"."""
-        return {name: self.options[name] for name in LAW_OPTIONS if self._stated(name) is not None}
+        return self.stated_laws
 
     @cached_property
     def plain_options(self) -> dict[str, Any]:
         """For the estimators that take no law. Of a stated w_law they are told the support, as their bounds."""
         options = {name: value for name, value in self.options.items() if name not in LAW_OPTIONS}
-        if self._stated("w_law") is not None and options.get("w_bounds") is None:
-            laws = laws_of(self.options["w_law"], self.model.nw, "w_law")
-            supports = [(-np.inf, np.inf) if law is None else law.support() for law in laws]
-            options["w_bounds"] = tuple(np.transpose(supports))
+        if "w_law" in self.stated_laws:
+            lower, upper = self.model.noise_bounds(options.get("w_bounds"))
+            supports = [law.support() if law else (-np.inf, np.inf) for law in self.stated("w_law").laws]
+            lowest, highest = np.transpose(supports)
+            options["w_bounds"] = np.maximum(lower, lowest), np.minimum(upper, highest)
         return options
-
-    def _stated(self, option: str) -> object:
-        law = self.options.get(option)
-        return None if law == LEARN else law
 
     def trial(self, seed: int) -> Trial:
         raise NotImplementedError
@@ -142,16 +148,14 @@ class Plant(Subject):
     def _true_noise(self, given: Noise, option: str, roots: Array, bounds: tuple[Array, Array]) -> TrueNoise:
         if is_sampler(given):
             return TrueNoise(given, roots, *bounds)
-        size = roots.shape[-1]
-        stated = self._stated(option) if given is None else given
-        laws: Laws = (None,) * size if stated is None else laws_of(stated, size, f"the law of {option[0]}")
+        laws, _ = self.stated(option) if given is None else stated(self.model, option, given)
         return TrueNoise(laws, roots, *bounds)
 
     @property
     def told_laws(self) -> dict[str, Any]:
         """Those that the options state, or else the true ones."""
         true = zip(LAW_OPTIONS, (self.true_w.laws, self.true_v.laws), strict=True)
-        return {name: list(laws) for name, laws in true if laws and any(laws)} | super().told_laws
+        return {name: list(laws) for name, laws in true if laws and any(laws)} | self.stated_laws
 
     @property
     def has_gaussian_sensor(self) -> bool:

@@ -77,6 +77,20 @@ def plants(
     print(table.to_string(float_format=lambda value: f"{value:#.3g}", na_rep=""))
 
 
+@bench.command()
+def laws(
+    trials: Annotated[int, typer.Option(help="Simulations of each law.")] = 12,
+    seed: Annotated[int, typer.Option(help="The first trial's seed.")] = 500,
+    particles: Annotated[int, typer.Option(help="For the plant with several noises.")] = 100_000,
+    workers: Workers = None,
+) -> None:
+    """Measure the estimator with noise laws, given or learned, against the Bayes limit."""
+    from arrival_mhe.benchmarks.laws import tables
+
+    for table in tables(trials, seed, particles, workers):
+        print(table, end="\n\n", flush=True)
+
+
 @bench.command(cls=ListCommand)
 def speed(
     only: Annotated[

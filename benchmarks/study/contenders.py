@@ -7,6 +7,7 @@ import numpy as np
 
 from arrival_mhe.arrival import Updater, make_updater, updater_names
 from arrival_mhe.base.checks import one_of
+from arrival_mhe.benchmarks.noises import stated
 from arrival_mhe.benchmarks.plant import LAW, LAW_OPTIONS, LEARN, Subject
 from arrival_mhe.benchmarks.study.findings import FIE, LIMIT
 from arrival_mhe.models.linear import LinearModel
@@ -41,7 +42,11 @@ def _contender(label: object, given: Contender) -> Contender:
 
 def _defaults(subject: Subject, options: Mapping[str, Any]) -> list[str]:
     """Learning needs long runs, so it takes part only where the options ask for it."""
-    learning = [LEARN] if (subject.options | dict(options)).get("w_law") == LEARN else []
+    learning = (
+        [LEARN]
+        if stated(subject.model, "w_law", (subject.options | dict(options)).get("w_law")).learns
+        else []
+    )
     if any(options.get(name) is not None for name in LAW_OPTIONS):  # which no updater takes
         return learning or [LAW]
     redundant = ("ukf", "enkf") if isinstance(subject.model, LinearModel) else ()
@@ -51,7 +56,7 @@ def _defaults(subject: Subject, options: Mapping[str, Any]) -> list[str]:
 
 def _can_be_told(subject: Subject, options: Mapping[str, Any]) -> bool:
     """Whether a law is known, and goes with the other options. One that the user stated must."""
-    if any(subject.options.get(name) not in (None, LEARN) for name in LAW_OPTIONS):
+    if subject.stated_laws:
         return True
     try:
         subject.estimator(LAW, 1, **options)

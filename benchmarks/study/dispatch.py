@@ -15,8 +15,8 @@ import numpy as np
 from arrival_mhe import __version__
 from arrival_mhe.base.checks import whole
 from arrival_mhe.base.progress import compile_notice, progress_bar
-from arrival_mhe.benchmarks.noises import laws_of
-from arrival_mhe.benchmarks.plant import LAW_OPTIONS, LEARN, Plant
+from arrival_mhe.benchmarks.noises import stated
+from arrival_mhe.benchmarks.plant import LAW_OPTIONS, Plant
 from arrival_mhe.benchmarks.study.trial import FAILURES, Job, Score
 from arrival_mhe.models.base import Model
 
@@ -124,10 +124,9 @@ def _rehearse(job: Job, seed: int) -> bytes:
 def _identified(options: dict[str, Any], model: Model) -> dict[str, Any]:
     """With seeded draws in place of each law, whose pickle differs from run to run."""
     identified = dict(options)
-    for name, size in zip(LAW_OPTIONS, (model.nw, model.ny), strict=True):
-        if options.get(name) not in (None, LEARN):
-            laws = laws_of(options[name], size, name)
-            identified[name] = [law and law.rvs(_IDENTIFYING_DRAWS, 0).tobytes() for law in laws]
+    for name in LAW_OPTIONS:
+        laws, learns = stated(model, name, options.get(name))
+        identified[name] = learns, [law and law.rvs(_IDENTIFYING_DRAWS, 0).tobytes() for law in laws]
     return identified
 
 

@@ -144,7 +144,7 @@ class Findings:
             if self.suffices(best)
             else f"No window tested is sufficient. The best is {advice}"
         )
-        return " ".join([verdict, *self._gains_from_laws(best)])
+        return "\n".join([verdict, *self._gains_from_laws(best)])
 
     def _comparison(self, best: Cell) -> str:
         least = self.most_accurate

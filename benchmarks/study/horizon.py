@@ -49,7 +49,7 @@ def horizon_study(
     options: Mapping[str, Any] | None = None,
     divergence: float = 10.0,
     tune: bool = False,
-    with_baselines: bool = True,
+    with_baselines: bool | Sequence[str] = True,
     executor: Any = None,
     workers: int | None = None,
     out: PathLike | None = None,
@@ -68,6 +68,7 @@ def horizon_study(
         options: further options of `MHE`, such as {"estimate": "mean"}.
         divergence: a trial has diverged if it fails, or its last quarter's RMSE is this many times the FIE's.
         tune: choose σ, c and Ξ on other trials first, or on the first half of a log.
+        with_baselines: whether to run the filters beside the FIE, or the names of those to run.
         executor: any `concurrent.futures` executor or Dask client. By default, `workers` processes or all cores.
         out: a folder for the tables and plots. A study that was interrupted resumes from it.
     """
@@ -89,6 +90,7 @@ def horizon_study(
         _warn_of_spacing(subject)
         if subject.reference_horizon is None and cost * samples**2 / 2 > _LONGEST_FIE:
             subject = replace(subject, reference_horizon=max(_STAND_IN, lengths[-1]))
+    others = _baseline_names(subject, with_baselines)
     job = Job(subject, named, options)
     folder = None if out is None else Path(out)
     if folder:
@@ -110,7 +112,7 @@ def horizon_study(
             job = Job(subject, named | best, job.options)
             settings["tuning_seeds"] = spare
             settings["tuned"] = {name: {str(N): repr(u) for N, u in by.items()} for name, by in best.items()}
-        scores = evaluate(job, seeds, list(baselines(subject)) if with_baselines else [], "Trials")
+        scores = evaluate(job, seeds, others, "Trials")
     settings["options"] = {key: v if isinstance(v, str) else repr(v) for key, v in job.options.items()}
     settings |= {"settling": subject.settling, "reference_horizon": subject.reference_horizon}
     if is_log:
@@ -144,6 +146,14 @@ def _with_faults(subject: Subject, faults: Sequence[str | Fault] | Fault) -> Sub
         raise ValueError("faults are added to a simulated plant; a log has its own")
     name = ", ".join([subject.name, *(type(fault).__name__.lower() for fault in added)])
     return replace(subject, faults=[*subject.faults, *added], name=name)
+
+
+def _baseline_names(subject: Subject, wanted: bool | Sequence[str]) -> list[str]:
+    known = baselines(subject)
+    if not np.iterable(wanted):
+        return list(known) if wanted else []
+    names = [wanted] if isinstance(wanted, str) else list(wanted)
+    return [checks.one_of(name, known, "baseline") for name in dict.fromkeys(names) if name != FIE]
 
 
 def _warn_of_spacing(log: Log) -> None:

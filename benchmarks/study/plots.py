@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from arrival_mhe.base.arrays import Array
 from arrival_mhe.benchmarks.plant import LAW, LEARN
 from arrival_mhe.benchmarks.study.findings import FIE, LIMIT, SUFFICIENT, Cell, Findings
 from arrival_mhe.results.style import panels, plain
@@ -20,6 +20,7 @@ _COLOURS = ["#999999", "#0072b2", "#56b4e9", "#009e73", "#e69f00", "#cc79a7", "#
 _LAW_COLOURS = {LAW: "#4b0082", LEARN: "#b8005c"}
 _RECOMMENDED, _GOOD, _SAFE, _UNSAFE, _GREY = "#d55e00", "#0072b2", "#cfe5f3", "#b2182b", "#cccccc"
 _DASHES = ["-", ":", "-.", "--", (0, (8, 2)), (0, (1, 4))]
+_THIN, _BOLD = 1.3, 2.6
 _DIVERGED = "some trials diverged"
 _RANGE = 12.0  # times the FIE's error; anything above is drawn at the top edge
 _LOGARITHMIC_FROM = 3.0  # the ratio of the largest error to the smallest
@@ -33,16 +34,12 @@ class _Style(NamedTuple):
 
 def horizon(study: Findings) -> Figure:
     figure, axis, top = _error_axes(study)
-    shaded: list[Array] = []
     for name, style in _styles(study):
         _curve(axis, study.row(name), top, style)
-        band = np.minimum([[cell.low, cell.high] for cell in study.row(name)], top).T
-        # Updaters often coincide, and their bands would stack until they hid the curves.
-        is_repeat = any(np.allclose(band, other, rtol=0.01, atol=0.0) for other in shaded)
-        # On a log, a band would show how the stretches differ, and not how sure the ranking is.
-        if not is_repeat and not study.ranks_a_log:
-            axis.fill_between(range(band.shape[1]), *band, color=style.colour, alpha=0.1, linewidth=0)
-            shaded.append(band)
+        # More bands would hide the curves. On a log, one would show how its stretches differ, and no more.
+        if style.width == _BOLD and not study.ranks_a_log:
+            band = np.minimum([[cell.low, cell.high] for cell in study.row(name)], top).T
+            axis.fill_between(range(band.shape[1]), *band, color=style.colour, alpha=0.12, linewidth=0)
     others = [cell for cell in map(study.cell, study.baselines) if cell != study.limit]
     for cell, dashes in zip(others, itertools.cycle(_DASHES)):
         label = cell.name if cell.rmse <= top else f"{cell.name} ({cell.rmse:.3g})"
@@ -102,7 +99,7 @@ def time(study: Findings) -> Figure:
     axis.bar_label(bars, labels, padding=4)
     axis.set(xlabel="µs a step", xlim=(0.0, 1.6 * times.max() or 1.0))  # with room for the labels
     enough = "as good as the best" if study.ranks_a_log else f"within {SUFFICIENT} × the FIE's error"
-    _colour_key(figure, {_GOOD: f"the shortest window {enough}", _GREY: "no window is; the most accurate"})
+    _colour_key(figure, {_GOOD: f"the shortest window {enough}", _GREY: "never good enough; at its best"})
     return figure
 
 
@@ -119,7 +116,10 @@ def _row_axes(study: Findings, names: list[str], question: str) -> tuple[Figure,
 
 
 def _colour_key(figure: Figure, meanings: dict[str, str]) -> None:
-    patches = [Patch(color=colour, label=meaning) for colour, meaning in meanings.items()]
+    used = {bar.get_facecolor() for bar in figure.axes[0].patches}
+    patches = [
+        Patch(color=colour, label=meaning) for colour, meaning in meanings.items() if to_rgba(colour) in used
+    ]
     figure.legend(handles=patches, loc="outside lower center", ncols=len(patches), frameon=False)
 
 
@@ -156,11 +156,11 @@ def _styles(study: Findings) -> Iterator[tuple[str, _Style]]:
     best = study.best
     for name, colour in zip(study.updaters, itertools.cycle([*_COLOURS, "#333333"])):
         if best is not None and best.name == name:
-            yield name, _Style(_RECOMMENDED, width=2.6)
+            yield name, _Style(_RECOMMENDED, _BOLD)
         elif name in _LAW_COLOURS:
-            yield name, _Style(_LAW_COLOURS[name], width=2.6)
+            yield name, _Style(_LAW_COLOURS[name], _BOLD)
         else:
-            yield name, _Style(colour, width=1.3)
+            yield name, _Style(colour, _THIN)
 
 
 def _curve(axis: Axes, row: list[Cell], top: float, style: _Style) -> None:

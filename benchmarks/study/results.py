@@ -33,7 +33,9 @@ class Study(Findings):
     def to_frame(self) -> pd.DataFrame:
         """A row for each cell. A log with several channels adds a column for each one's error."""
         frame = pd.DataFrame(self.cells).drop(columns="by_channel")
-        frame = frame.astype({"horizon": "Int64", "coverage": float, "reported_std": float, "is_worse": "boolean"})
+        frame = frame.astype(
+            {"horizon": "Int64", "coverage": float, "reported_std": float, "is_worse": "boolean"}
+        )
         for i, channel in enumerate(self.channels):
             frame[f"rmse_{channel}"] = [cell.by_channel[i] for cell in self.cells]
         return frame
