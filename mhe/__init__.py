@@ -11,6 +11,7 @@ from arrival_mhe.filters.laws.law import Law
 from arrival_mhe.models.linear import LinearModel
 from arrival_mhe.models.observability import observability
 from arrival_mhe.models.parameters import Parameter
+from arrival_mhe.models.table import Table
 from arrival_mhe.moved import forward_earlier_paths
 from arrival_mhe.results.estimate import Estimate
 from arrival_mhe.results.run import Run
@@ -50,6 +51,7 @@ __all__ = [
     "Parameter",
     "Run",
     "SolverError",
+    "Table",
     "check_updater",
     "fit",
     "observability",

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from enum import IntEnum, auto
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from arrival_mhe.symbolic.backend import Expression, ca
+from arrival_mhe.symbolic import lookups
+from arrival_mhe.symbolic.backend import Expression, Function, ca
 
 
 class Op(IntEnum):
@@ -60,9 +61,12 @@ class Op(IntEnum):
     AND = auto()
     OR = auto()
     IF_ELSE_ZERO = auto()
+    SEARCH = auto()  # these two are ours: see `lookups`
+    ENTRY = auto()
 
 
-_FROM_CASADI = {getattr(ca, f"OP_{operation.name}"): operation for operation in Op}
+_LOOKUPS = {lookups.SEARCH: Op.SEARCH, lookups.ENTRY: Op.ENTRY}
+_FROM_CASADI = {getattr(ca, f"OP_{op.name}"): op for op in Op if op not in _LOOKUPS.values()}
 _TO_CASADI = {operation: code for code, operation in _FROM_CASADI.items()}
 
 
@@ -72,10 +76,30 @@ class Node(NamedTuple):
     operation: Op
     operands: tuple[int, ...]
     constant: float
+    lookup: Function | None  # of a SEARCH or an ENTRY
 
 
-def operation_at(function: Any, k: int) -> Op:
+def calls_of(function: Function) -> dict[int, Function]:
+    """The functions that a CasADi function calls, by instruction."""
+    if not function.find_functions():
+        return {}
+    steps = function.instructions_sx()
+    return {
+        k: steps[k].which_function()
+        for k in range(function.n_instructions())
+        if function.instruction_id(k) == ca.OP_CALL
+    }
+
+
+def operation_at(function: Function, k: int, calls: dict[int, Function]) -> Op:
     """Of a CasADi function's instruction k."""
+    if k in calls:
+        if lookups.kind_of(calls[k]) not in _LOOKUPS:
+            raise ValueError(
+                f"the model calls the CasADi function {calls[k].name()!r}, which is not supported; write it with "
+                "elementary functions, or as a Table"
+            )
+        return _LOOKUPS[lookups.kind_of(calls[k])]
     code = function.instruction_id(k)
     if code not in _FROM_CASADI:
         name = next(name for name in dir(ca) if name.startswith("OP_") and getattr(ca, name) == code)
@@ -90,12 +114,13 @@ def nodes_of(expression: Expression, variables: Expression) -> list[Node]:
     function = ca.Function("graph", [variables], [ca.cse(ca.densify(expression))])
     nodes: list[Node] = []
     holder: dict[int, int] = {}  # the node whose result is in each register
+    calls = calls_of(function)
     for k in range(function.n_instructions()):
-        operation = operation_at(function, k)
+        operation = operation_at(function, k, calls)
         sources = function.instruction_input(k)
         operands = (sources[-1],) if operation == Op.INPUT else tuple(holder[source] for source in sources)
         constant = function.instruction_constant(k) if operation == Op.CONST else 0.0
-        nodes.append(Node(operation, operands, constant))
+        nodes.append(Node(operation, operands, constant, calls.get(k)))
         if operation != Op.OUTPUT:
             holder[function.instruction_output(k)[-1]] = k
     return nodes
@@ -118,6 +143,8 @@ def rebuilt(
             built.append(ca.SX(node.constant))
         elif node.operation == Op.OUTPUT:
             built.append(built[node.operands[0]])
+        elif node.lookup is not None:
+            built.append(node.lookup(built[node.operands[0]]))
         else:
             built.append(rule(k, built))
     outputs = [entry for entry, node in zip(built, nodes, strict=True) if node.operation == Op.OUTPUT]

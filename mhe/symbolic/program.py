@@ -13,11 +13,12 @@ from numpy.typing import NDArray
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel
 from arrival_mhe.symbolic.backend import Expression, ca
-from arrival_mhe.symbolic.graph import Op, differentiable, operation_at
-from arrival_mhe.symbolic.records import Indices
+from arrival_mhe.symbolic.graph import Op, calls_of, differentiable, operation_at
+from arrival_mhe.symbolic.lookups import numbers_of
+from arrival_mhe.symbolic.records import Indices, Matrix
 
 # registers[target] = operation(registers[first], registers[second]). An INPUT's `second` is the variable, and an
-# OUTPUT's `target` is the output.
+# OUTPUT's `target` is the output. A SEARCH's or an ENTRY's `second` is the row of `tables`.
 _INSTRUCTION = np.dtype(
     [("operation", "u4"), ("target", "u4"), ("first", "u4"), ("second", "u4"), ("constant", "f8")], align=True
 )
@@ -33,6 +34,7 @@ class Program(NamedTuple):
     size: int
     value_instructions: int  # so many of the first instructions give the values
     registers: int
+    tables: Matrix  # each row is filled up with its last number
 
 
 def compiled(expression: Expression, variables: Expression, settings: Expression = None) -> Program:
@@ -44,22 +46,34 @@ def compiled(expression: Expression, variables: Expression, settings: Expression
     size = expression.numel()
     instructions = np.zeros(function.n_instructions(), _INSTRUCTION)
     value_instructions = 0
+    calls = calls_of(function)
+    tables = {call.name(): call for call in calls.values()}
+    table_rows = {name: row for row, name in enumerate(tables)}
     for k in range(len(instructions)):
-        operation = operation_at(function, k)
+        operation = operation_at(function, k, calls)
         target = function.instruction_output(k)[-1]
         operands = function.instruction_input(k) or [0]
         constant = function.instruction_constant(k) if operation == Op.CONST else 0.0
-        instructions[k] = operation, target, operands[0], operands[-1], constant
+        second = table_rows[calls[k].name()] if k in calls else operands[-1]
+        instructions[k] = operation, target, operands[0], second, constant
         if operation == Op.OUTPUT and target < size:
             value_instructions = k + 1
     rows, columns = (np.array(part, np.int64) for part in jacobian.sparsity().get_triplet())
-    return Program(instructions, rows, columns, size, value_instructions, function.sz_w() + 1)
+    numbers = _stacked([numbers_of(call) for call in tables.values()])
+    return Program(instructions, rows, columns, size, value_instructions, function.sz_w() + 1, numbers)
+
+
+def _stacked(vectors: list[Array]) -> Array:
+    longest = max(map(len, vectors), default=0)
+    rows = [np.pad(vector, (0, longest - len(vector)), mode="edge") for vector in vectors]
+    return np.reshape(rows, (len(vectors), longest))
 
 
 @kernel
 def execute(program: Program, registers: Array, inputs: Array, outputs: Array) -> None:
     """In a derivative, zero times anything is zero: a branch that is not taken may be NaN, or infinitely steep."""
     instructions = program.instructions
+    tables = program.tables
     for k in range(len(instructions)):
         instruction = instructions[k]
         operation = instruction["operation"]
@@ -70,6 +84,10 @@ def execute(program: Program, registers: Array, inputs: Array, outputs: Array) -
             registers[target] = inputs[instruction["second"]]
         elif operation == Op.OUTPUT:
             outputs[target] = registers[instruction["first"]]
+        elif operation == Op.SEARCH or operation == Op.ENTRY:
+            registers[target] = look_up(
+                operation, tables, instruction["second"], registers[instruction["first"]]
+            )
         else:
             a = registers[instruction["first"]]
             b = registers[instruction["second"]]
@@ -84,6 +102,24 @@ def execute(program: Program, registers: Array, inputs: Array, outputs: Array) -
             if math.isnan(result) and k >= program.value_instructions and _has_zero_factor(operation, a, b):
                 result = 0.0
             registers[target] = result
+
+
+@kernel
+def look_up(operation: int, tables: Array, row: int, a: float) -> float:
+    """The entry at the position a, or the position of the last entry that is not above a."""
+    if math.isnan(a):
+        return a
+    low = 0
+    high = tables.shape[1] - 1
+    if operation == Op.ENTRY:
+        return float(tables[row, int(min(max(a, 0.0), high))])
+    while high - low > 1:
+        middle = (low + high) // 2
+        if tables[row, middle] <= a:
+            low = middle
+        else:
+            high = middle
+    return float(low)
 
 
 @kernel

@@ -7,9 +7,10 @@ import math
 
 import numpy as np
 
+from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel
 from arrival_mhe.symbolic.graph import Op
-from arrival_mhe.symbolic.program import Program, apply
+from arrival_mhe.symbolic.program import Program, apply, look_up
 from arrival_mhe.symbolic.records import Vector, new, numba_type
 
 
@@ -61,6 +62,11 @@ def enclose(program: Program, ranges: Ranges, rounding: float) -> None:
         elif operation == Op.OUTPUT:
             ranges.low[target] = lows[first]
             ranges.high[target] = highs[first]
+        elif operation == Op.SEARCH or operation == Op.ENTRY:
+            a = lows[first], highs[first]
+            if rounding:  # a jump, as in `_rounded_range`
+                a = _middle(a), _middle(a)
+            lows[target], highs[target] = _looked_up_range(operation, program.tables, second, a)
         else:
             a = lows[first], highs[first]
             b = lows[second], highs[second]
@@ -80,6 +86,23 @@ def _rounded_range(operation: int, a: Range, b: Range, rounding: float) -> Range
     if operation in _EXACT or not math.isfinite(high - low):
         return low, high
     return low - rounding * abs(low), high + rounding * abs(high)
+
+
+@kernel
+def _looked_up_range(operation: int, tables: Array, row: int, a: Range) -> Range:
+    """A search rises with its operand. Entries are in no order."""
+    a_low, a_high = a
+    low = look_up(operation, tables, row, a_low)
+    if operation == Op.SEARCH:
+        return low, look_up(operation, tables, row, a_high)
+    high = low
+    position = max(a_low, 0.0)
+    while position < min(a_high, tables.shape[1]):
+        position += 1.0
+        entry = look_up(operation, tables, row, position)
+        low = min(low, entry)
+        high = max(high, entry)
+    return low, high
 
 
 @kernel

@@ -140,7 +140,8 @@ class _Rewriter:
         node = self.nodes[k]
         operation = node.operation
         operands = [built[i] for i in node.operands]
-        if not self.moves[k]:
+        ends_a_lookup = self.nodes[node.operands[0]].lookup is not None  # by a floor that changes nothing
+        if ends_a_lookup or not self.moves[k]:
             return applied(operation, operands)
         if operation in _COMPARISONS:
             self.truths.add(k)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from arrival_mhe.symbolic.backend import Expression, Function, ca
+from arrival_mhe.symbolic.graph import calls_of
 from arrival_mhe.symbolic.tracing.arguments import Arguments, Form, entries
 from arrival_mhe.symbolic.tracing.symbols import ONE_AT_A_TIME, Rule
 
@@ -132,6 +133,7 @@ class Comparison:
         inputs, errors = ca.SX.sym("input", graph.numel_in(0)), ca.SX.sym("error", graph.n_instructions())
         registers: dict[int, Expression] = {}
         outputs = ca.SX.zeros(graph.numel_out(0))
+        calls = calls_of(graph)
         for k, factor in enumerate(ca.vertsplit(1.0 + errors)):
             operation, sources = graph.instruction_id(k), graph.instruction_input(k)
             target = graph.instruction_output(k)[-1]
@@ -141,6 +143,10 @@ class Comparison:
                 registers[target] = ca.SX(graph.instruction_constant(k))
             elif operation == ca.OP_INPUT:
                 registers[target] = inputs[sources[1]] * factor
+            elif k in calls:
+                registers[target] = calls[k](registers[sources[0]])
+            elif operation == ca.OP_FLOOR:  # it is exact, and may be a position in a table
+                registers[target] = ca.floor(registers[sources[0]])
             else:
                 apply = ca.SX.unary if len(sources) == 1 else ca.SX.binary
                 registers[target] = apply(operation, *(registers[source] for source in sources)) * factor

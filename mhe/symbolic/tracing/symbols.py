@@ -30,7 +30,7 @@ BRANCH = (
     "it branches on a state. Write np.where(x > 0, a, b) or casadi.if_else for an `if`, np.maximum or np.fmax for "
     "max (and so for min), and &, | and ~ for `and`, `or` and `not`"
 )
-INDEX = "it indexes by a state. Write np.where(mask, a, b) for a mask, and np.interp for a table"
+INDEX = "it indexes by a state. Write np.where(mask, a, b) for a mask, and arrival_mhe.Table or np.interp for a table"
 
 # These return a view of their argument or write into it, so they must get the array itself and no copy.
 _SHARING = {
@@ -87,7 +87,7 @@ class Symbol:
         raise UntraceableError(NOT_A_NUMBER)
 
     def __int__(self) -> NoReturn:
-        raise UntraceableError(f"{NOT_A_NUMBER}. For a table, write np.interp")
+        raise UntraceableError(f"{NOT_A_NUMBER}. For a table, use arrival_mhe.Table or np.interp")
 
     __floor__ = __ceil__ = __trunc__ = __int__
 
