@@ -23,6 +23,10 @@ def chosen_laws(model: System, w_law: Laws, v_law: Laws, lower: Array, upper: Ar
     has_row = np.isfinite(lower) | np.isfinite(upper)
     if w_law is None and v_law is None:
         return Chosen(None, has_row)
+    if w_law is not None and model.Q_density is not None:
+        raise ValueError(
+            "Q_density makes the noise of every interval Gaussian, so it takes no w_law; give Q instead"
+        )
     w = slice(model.nx, model.nx + model.nw)
     v = slice(w.stop, None)
     stated = stated_laws(w_law, Noise("w", model.noise_names, model.Q_root, lower[w], upper[w], 0))

@@ -129,7 +129,8 @@ def _table(table: object, name: str, keys: Iterable[str]) -> dict[str, Any]:
 
 def _linear_model(table: object) -> Model:
     keys = _table(table, "[model]", [*inspect.signature(LinearModel).parameters, "input_disturbance"])
-    if missing := [name for name in "ACQR" if name not in keys]:
+    needed = "ACR" if "Q_density" in keys else "ACQR"
+    if missing := [name for name in needed if name not in keys]:
         raise ValueError(f"[model] needs {' and '.join(missing)}")
     disturbance = keys.pop("input_disturbance", None)
     model = LinearModel(**keys)

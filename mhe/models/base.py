@@ -13,6 +13,7 @@ from arrival_mhe.base.records import ordered_rows
 from arrival_mhe.base.sealed import FixedArray, Sealed
 from arrival_mhe.filters.angles import NO_ANGLES, Angles
 from arrival_mhe.filters.maps import NoisyMap
+from arrival_mhe.models.density import NoiseDensity
 from arrival_mhe.models.observability import observability
 from arrival_mhe.models.parameters import Parameter
 
@@ -52,6 +53,7 @@ class Model(Sealed, ABC):
     _G: Array
     _Q_root: Array
     _R_root: Array
+    _density: NoiseDensity | None = None
     continuous: bool  # whether it can take a step of any length
     feeds_through: bool  # whether y[k] depends on u[k]
     state_names: tuple[str, ...]
@@ -72,6 +74,11 @@ class Model(Sealed, ABC):
     @property
     def Q(self) -> Array:
         return read_only(self.Q_root.mT @ self.Q_root)
+
+    @property
+    def Q_density(self) -> Array | None:
+        """If the model was given one: the density as it acts on the user's states, G Q_density Gᵀ."""
+        return read_only(self._density.on_states) if self._density else None
 
     @property
     def R(self) -> Array:
@@ -115,9 +122,10 @@ class Model(Sealed, ABC):
     def signature(self) -> list[Values]:
         """Arrays that tell this model from any other, for checkpoints."""
 
-    def _angles_signature(self) -> list[Values]:
-        """Nothing for a model without angles, so that its earlier checkpoints still fit."""
-        return [list(self.angles.items())] if self.angles else []
+    def _further_signature(self) -> list[Values]:
+        """Nothing for a model without angles or a density, so that its earlier checkpoints still fit."""
+        angles: list[Values] = [np.ravel(list(self.angles.items()))] if self.angles else []
+        return angles + ([self._density.on_states] if self._density else [])
 
     def with_input_disturbance(
         self, Q: Values, inputs: Sequence[str | int] | None = None, *, x: Values = None, u: Values = None
@@ -175,6 +183,11 @@ class Model(Sealed, ABC):
 
     def noise_bounds(self, w_bounds: Bounds) -> tuple[Array, Array]:
         ordered = labels.ordered_bounds(w_bounds, self.noise_names, "w_bounds")
+        if self._density and self._density.has_gain and _bounds_anything(ordered):
+            raise ValueError(
+                "the white noise of Q_density has no bounds, and w is what it adds to each state, not G's input. "
+                "For a bounded noise that is held over a sample, give Q instead"
+            )
         return checks.bounds(ordered, self.nw, "w_bounds")
 
     def sensor_bounds(self, v_bounds: Bounds) -> tuple[Array, Array]:
@@ -196,6 +209,11 @@ class Model(Sealed, ABC):
     def state_bounds(self, x_bounds: Bounds) -> tuple[Array, Array]:
         ordered = labels.ordered_bounds(x_bounds, self.state_names, "x_bounds")
         return checks.bounds(ordered, self.nx, "x_bounds")
+
+
+def _bounds_anything(bounds: Bounds) -> bool:
+    sides = bounds if isinstance(bounds, list | tuple | np.ndarray) else [bounds]
+    return any(np.isfinite(checks.numbers_in(side, "w_bounds")).any() for side in sides if side is not None)
 
 
 def signal_names(names: Sequence[str] | None, count: int, letter: str, argument: str) -> tuple[str, ...]:

@@ -27,6 +27,7 @@ class Definition:
     nu: int
     nw: int | None
     Q: Values
+    Q_density: Values = None
     R: Values
     G: Values
     parameters: Values

@@ -14,7 +14,9 @@ from arrival_mhe.models import priors
 from arrival_mhe.models.angles import as_angles
 from arrival_mhe.models.base import MAX_SIZE, Model, Tangents, as_matrix, signal_names
 from arrival_mhe.models.definition import Definition, Equations, Sizes, named_parameters, traced
+from arrival_mhe.models.density import NoiseDensity, uses_density
 from arrival_mhe.models.flow import Flow, flow_of_all_states, separate_inputs
+from arrival_mhe.models.linear_drift import linear_drift
 from arrival_mhe.models.maps import Sensor, Transition
 from arrival_mhe.models.parameters import Parameter
 from arrival_mhe.symbolic.backend import ca
@@ -51,7 +53,7 @@ class FunctionModel(Model):
         self.ny = equations.h.numel()
         self._set_names(given)
         self.angles = as_angles(given.angles, self.output_names)
-        self._set_noises(given)
+        self._set_noises(given, equations)
         self.memory = np.zeros(0)
         drifts = np.diag([parameter.drift for parameter in self.estimated.values()])
         self._add_states(list(self.estimated), drifts, memory=1.0)
@@ -74,10 +76,12 @@ class FunctionModel(Model):
         self.output_names = signal_names(given.output_names, self.ny, "y", "output_names")
         self.noise_names = self.state_names if given.G is None and given.nw is None else ()
 
-    def _set_noises(self, given: Definition) -> None:
+    def _set_noises(self, given: Definition, equations: Equations) -> None:
         nx = self.own_states
         G = labels.ordered_matrix(given.G, self.state_names, (), "G")
-        Q = labels.ordered_matrix(given.Q, self.noise_names, self.noise_names, "Q")
+        is_density = uses_density(given.Q, given.Q_density, self.continuous)
+        name, Q = ("Q_density", given.Q_density) if is_density else ("Q", given.Q)
+        Q = labels.ordered_matrix(Q, self.noise_names, self.noise_names, name)
         R = labels.ordered_matrix(given.R, self.output_names, self.output_names, "R")
         if self.inner_noises:
             self.G = np.zeros((nx, self.inner_noises))
@@ -85,8 +89,24 @@ class FunctionModel(Model):
             self.G = as_matrix(np.eye(nx) if G is None else G, nx, None, "G")
         if self.G.ndim > 2:
             raise ValueError("G cannot vary by sample in this model; give nw, and let f take w")
-        self.Q_root = checks.covariance_root(Q, self.G.shape[1], "Q")
+        self.Q_root = checks.covariance_root(Q, self.G.shape[1], name)
         self.R_root = checks.covariance_root(R, self.ny, "R", definite=True)
+        if is_density:
+            self._integrate_density(equations, has_gain=G is not None)
+
+    def _integrate_density(self, equations: Equations, has_gain: bool) -> None:
+        """So far, Q_root is the density's."""
+        if self.inner_noises:
+            raise ValueError(
+                "the noise that f takes is held over a sample, so it has no density; give Q, or G for nw"
+            )
+        rows = self._Q_root @ self._G.T
+        self._density = NoiseDensity(
+            linear_drift(equations, np.linalg.norm(rows, axis=0) > 0.0), rows, has_gain
+        )
+        self.Q_root = self._density.added_root(0, self.interval)
+        self.G = np.eye(self.own_states)
+        self.noise_names = self.state_names
 
     def _add_states(self, names: list[str], root: Array, memory: float) -> None:
         """Each follows c⁺ = memory·c + w. One without noise gets no w."""
@@ -130,6 +150,7 @@ class FunctionModel(Model):
 
         self.G = other._G
         self.Q_root = other._Q_root
+        self._density = other._density
         self.R_root = other._R_root
         self.memory = other._memory
 
@@ -178,7 +199,10 @@ class FunctionModel(Model):
         if not (dt and self.dt and self.continuous) or dt == self.dt:
             return self._Q_root
         is_added = np.arange(self.nw) >= self.inner_noises
-        return self._Q_root * np.where(is_added, math.sqrt(dt / self.dt), 1.0)
+        root: Array = self._Q_root * np.where(is_added, math.sqrt(dt / self.dt), 1.0)
+        if self._density:
+            root[: self.own_states, : self.own_states] = self._density.added_root(0, dt)
+        return root
 
     @property
     def z0(self) -> Array:
@@ -203,7 +227,7 @@ class FunctionModel(Model):
             *noises,
             self.memory,
             [self.dt or 0.0, self.continuous],
-            *self._angles_signature(),
+            *self._further_signature(),
         ]
 
     def _probe(self, scale: float) -> list[Array]:

@@ -15,7 +15,9 @@ from arrival_mhe.base.sealed import FixedArray
 from arrival_mhe.filters.maps import AffineMap
 from arrival_mhe.models.angles import GivenAngles, as_angles
 from arrival_mhe.models.base import MAX_SIZE, Model, Tangents, as_matrix, signal_names
+from arrival_mhe.models.density import NoiseDensity, uses_density
 from arrival_mhe.models.systems import model_arguments
+from arrival_mhe.models.varying import at_sample, blocks, common_length, covariance_roots
 
 
 class LinearModel(Model):
@@ -26,7 +28,9 @@ class LinearModel(Model):
     bounds and estimates stay absolute. `y_op` defaults to C x_op + D u_op.
 
     With `continuous`, A and B give dx/dt, and the input is held between samples. G and Q still describe
-    the noise added per interval `dt`; over another interval, Q scales with its length.
+    the noise added per interval `dt`; over another interval, Q scales with its length. `Q_density`, in place of Q,
+    is the density of a white noise ξ in dx/dt = A x + B u + G ξ, and is exact over any interval. w is then what ξ
+    has added to each state, so the model's G is the identity, and its Q is the covariance over `dt`.
 
     `angles` lists the outputs that are angles in radians, or maps them to their periods. Their residuals wrap.
     """
@@ -52,7 +56,7 @@ class LinearModel(Model):
         C: Values = None,
         D: Values = None,
         *,
-        Q: Values,
+        Q: Values = None,
         R: Values,
         G: Values = None,
         dt: float | None = None,
@@ -64,6 +68,7 @@ class LinearModel(Model):
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
         angles: GivenAngles = None,
+        Q_density: Values = None,
     ) -> None:
         if C is None:
             raise TypeError("LinearModel needs C, the matrix from the states to the measurements")
@@ -88,21 +93,35 @@ class LinearModel(Model):
         self.feeds_through = bool(self.D.any())
 
         self.noise_names = states if G is None else ()
-        self.Q_root = _roots(ordered_matrix(Q, self.noise_names, self.noise_names, "Q"), self.nw, "Q")
-        self.R_root = _roots(ordered_matrix(R, outputs, outputs, "R"), self.ny, "R", definite=True)
+        self.R_root = covariance_roots(ordered_matrix(R, outputs, outputs, "R"), self.ny, "R", definite=True)
 
         self.continuous = checks.flag(continuous, "continuous")
         if self.continuous and dt is None:
             raise ValueError("a continuous model needs dt, the usual time between samples")
         self.dt = None if dt is None else checks.positive(dt, "dt")
+        if uses_density(Q, Q_density, self.continuous):
+            self._set_density(self._noise_roots(Q_density, "Q_density"), has_gain=G is not None)
+        else:
+            self.Q_root = self._noise_roots(Q, "Q")
         self.x_op = _labelled_vector(0.0 if x_op is None else x_op, states, "x_op")
         self.u_op = _labelled_vector(0.0 if u_op is None else u_op, inputs, "u_op")
         self._y_op = None if y_op is None else _labelled_vector(y_op, outputs, "y_op")
-        matrices = self.A, self.B, self.C, self.D
-        self.varying_samples = min((len(matrix) for matrix in matrices if matrix.ndim == 3), default=0)
+        self.varying_samples = common_length(self.A, self.B, self.C, self.D)
         self._identity = np.eye(self.ny)
         self._has_origin = bool(self.x_op.any() or self.u_op.any())
         self._seal()
+
+    def _noise_roots(self, value: Values, name: str) -> Array:
+        return covariance_roots(
+            ordered_matrix(value, self.noise_names, self.noise_names, name), self.nw, name
+        )
+
+    def _set_density(self, roots: Array, has_gain: bool) -> None:
+        self._density = NoiseDensity.through(self._G, roots, self._A, has_gain)
+        self.Q_root = self._density.added_roots(self.interval)
+        self.G = np.eye(self.nx)
+        self.nw = self.nx
+        self.noise_names = self.state_names
 
     @classmethod
     def from_system(cls, system: object, **options: Values) -> "LinearModel":
@@ -118,16 +137,16 @@ class LinearModel(Model):
 
     def transition(self, k: int, u: Array, dt: float | None = None) -> AffineMap:
         A, B = self._discrete(k, dt)
-        root = _at(self._Q_root, k, "Q")
-        if self.continuous and dt not in (None, self.dt):
-            root = root * math.sqrt((dt or self.interval) / self.interval)
+        root = at_sample(self._Q_root, k, "Q_density" if self._density else "Q")
+        if self.continuous and dt and dt != self.dt:
+            root = self._density.added_root(k, dt) if self._density else root * math.sqrt(dt / self.interval)
         b = B.dot(u - self._u_op) + self._x_op - A.dot(self._x_op) if self._has_origin else B.dot(u)
-        return AffineMap(A, b, _at(self._G, k, "G"), root)
+        return AffineMap(A, b, at_sample(self._G, k, "G"), root)
 
     def _discrete(self, k: int, dt: float | None) -> tuple[Array, Array]:
         """A and B of the step from sample k."""
-        A = _at(self._A, k, "A")
-        B = _at(self._B, k, "B")
+        A = at_sample(self._A, k, "A")
+        B = at_sample(self._B, k, "B")
         if self.continuous:
             return _zero_order_hold(A.tobytes(), B.tobytes(), self.nx, dt or self.dt)
         return A, B
@@ -144,13 +163,13 @@ class LinearModel(Model):
         A, B = self._discrete(k, None)
         sensor = self.sensor(k + 1, no_input)
         b = self.transition(k, no_input).offset
-        return Tangents(A, B, b, sensor.matrix, _at(self._D, k + 1, "D"), sensor.offset)
+        return Tangents(A, B, b, sensor.matrix, at_sample(self._D, k + 1, "D"), sensor.offset)
 
     def sensor(self, k: int, u: Array) -> AffineMap:
-        C = _at(self._C, k, "C")
-        D = _at(self._D, k, "D")
+        C = at_sample(self._C, k, "C")
+        D = at_sample(self._D, k, "D")
         offset = D.dot(u) if self._y_op is None else self._y_op + D.dot(u - self._u_op) - C.dot(self._x_op)
-        return AffineMap(C, offset, self._identity, _at(self._R_root, k, "R"))
+        return AffineMap(C, offset, self._identity, at_sample(self._R_root, k, "R"))
 
     def signature(self) -> list[Values]:
         timing = [self.dt or 0.0, self.continuous]
@@ -165,7 +184,7 @@ class LinearModel(Model):
             self.R,
             timing,
             *origin,
-            *self._angles_signature(),
+            *self._further_signature(),
         ]
 
     def with_offsets(self, inputs: tuple[int, ...], root: Array, names: list[str]) -> Self:
@@ -173,13 +192,22 @@ class LinearModel(Model):
         same = np.eye(count)
         staying = np.zeros((count, count)) if self.continuous else same  # dd/dt = 0, or d⁺ = d
         none = np.zeros((count, self.nx))
+        apart = np.zeros((count, self.nw))
+        G: Array | None = blocks([[self.G, none.T], [apart, same]])
+        Q = density = None
+        if self._density:
+            density = blocks([[self._density.on_states, apart.T], [apart, root.T @ root / self.interval]])
+            G = G if self._density.has_gain else None
+        else:
+            Q = blocks([[self.Q, apart.T], [apart, root.T @ root]])
         return type(self)(
-            _blocks([[self.A, self.B[..., inputs]], [none, staying]]),
-            _blocks([[self.B], [np.zeros((count, self.nu))]]),
-            _blocks([[self.C, self.D[..., inputs]]]),
+            blocks([[self.A, self.B[..., inputs]], [none, staying]]),
+            blocks([[self.B], [np.zeros((count, self.nu))]]),
+            blocks([[self.C, self.D[..., inputs]]]),
             self.D,
-            G=_blocks([[self.G, none.T], [np.zeros((count, self.nw)), same]]),
-            Q=_blocks([[self.Q, np.zeros((self.nw, count))], [np.zeros((count, self.nw)), root.T @ root]]),
+            G=G,
+            Q=Q,
+            Q_density=density,
             R=self.R,
             x_op=np.pad(self.x_op, (0, count)),
             state_names=[*self.state_names, *names],
@@ -194,17 +222,6 @@ class LinearModel(Model):
 
     def initial_belief(self, x0: Values, P0: Values) -> tuple[Array, Array]:
         return super().initial_belief(self.x_op if x0 is None else x0, P0)
-
-
-def _blocks(rows: list[list[Array]]) -> Array:
-    """`np.block` for matrices of which some may vary by sample."""
-    lengths = [len(block) for row in rows for block in row if block.ndim == 3]
-    if not lengths:
-        return np.block(rows)
-    T = min(lengths)
-    return np.block(
-        [[b[:T] if b.ndim == 3 else np.broadcast_to(b, (T, *b.shape)) for b in row] for row in rows]
-    )
 
 
 def _labelled_matrix(value: Values, rows: Names, columns: Names, name: str) -> Array:
@@ -222,26 +239,6 @@ def _rank(value: Values, name: str) -> int:
 def _is_given(D: Values) -> bool:
     """D = 0 is the usual way to write no feed-through, of whatever shape."""
     return D is not None and (_rank(D, "D") > 0 or D != 0)
-
-
-def _roots(value: Values, size: int, name: str, definite: bool = False) -> Array:
-    if _rank(value, name) == 3 and len(value):
-        return np.array(
-            [checks.covariance_root(v, size, f"{name}[{k}]", definite) for k, v in enumerate(value)]
-        )
-    return checks.covariance_root(value, size, name, definite)
-
-
-def _at(matrices: Array, k: int, name: str) -> Array:
-    """Sample k's matrix, whether or not it varies."""
-    if matrices.ndim == 2:
-        return matrices
-    if k >= len(matrices):
-        raise ValueError(
-            f"{name} is given for {len(matrices)} samples, but sample {k} needs it; extend {name}"
-        )
-    matrix: Array = matrices[k]
-    return matrix
 
 
 @lru_cache(maxsize=64)

@@ -82,6 +82,8 @@ class ODEModel(FunctionModel):
     It is integrated by Radau collocation, which suits stiff systems, with `stages` points in each of `steps`
     steps a sample. By default the steps adapt to each state's own error, and end at the model's switches.
     A fixed number is faster, and its accuracy is not checked.
+
+    `Q_density` is as in `LinearModel`. It needs an f that is linear in the states that the noise reaches.
     """
 
     continuous = True
@@ -95,7 +97,7 @@ class ODEModel(FunctionModel):
         nx: int,
         *,
         dt: float,
-        Q: Values,
+        Q: Values = None,
         R: Values,
         nu: int = 0,
         G: Values = None,
@@ -107,6 +109,7 @@ class ODEModel(FunctionModel):
         input_names: GivenNames = None,
         output_names: GivenNames = None,
         angles: GivenAngles = None,
+        Q_density: Values = None,
     ) -> None:
         self._choose_method(stages, steps)
         definition = Definition(
@@ -115,6 +118,7 @@ class ODEModel(FunctionModel):
             nu=nu,
             nw=nw,
             Q=Q,
+            Q_density=Q_density,
             R=R,
             G=G,
             parameters=parameters,
@@ -171,7 +175,7 @@ class DAEModel(ODEModel):
         nz: int,
         *,
         dt: float,
-        Q: Values,
+        Q: Values = None,
         R: Values,
         nu: int = 0,
         G: Values = None,
@@ -184,6 +188,7 @@ class DAEModel(ODEModel):
         input_names: GivenNames = None,
         output_names: GivenNames = None,
         angles: GivenAngles = None,
+        Q_density: Values = None,
     ) -> None:
         self.nz = checks.whole(nz, "nz", 1, MAX_ALGEBRAIC)
         self.algebraic_names = signal_names(algebraic_names, nz, "z", "algebraic_names")
@@ -195,6 +200,7 @@ class DAEModel(ODEModel):
             nu=nu,
             nw=None,
             Q=Q,
+            Q_density=Q_density,
             R=R,
             G=G,
             parameters=parameters,

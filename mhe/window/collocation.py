@@ -84,7 +84,7 @@ def window_programme(
         length=symbol("length", 1, T),
         Q_root=symbol("Q_root", nw * nw, T),
     )
-    noise_pattern = _constant(1.0 * (model.Q_root.T != 0.0))
+    noise_pattern = _constant(1.0 * ((model.Q_root.T != 0.0) | (model.Q_density is not None)))
 
     equalities = [unknown.x[:, 0] - data.mean - data.root @ unknown.e]
     rows = []
