@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.compiled import kernel, vector_kernel
-from arrival_mhe.filters.kalman import measure, stage
+from arrival_mhe.base.compiled import kernel, lean_helper, lean_kernel, lean_vector_helper
+from arrival_mhe.filters.kalman import measure
 from arrival_mhe.qp import StagedQP
+from arrival_mhe.qp.problem import at
 
 QUANTITY = np.dtype(
     [
@@ -59,13 +60,13 @@ def take_stage(joint: Joint, qp: StagedQP, k: int, quantities: Quantities, first
     nx, nw = qp.G.shape[1:]
     ny = qp.y.shape[1]
     first_w = nx + len(quantities)
-    _place(stage(qp.Q_root, k), joint.root, first_row, first_w)
-    _place(stage(qp.R_root, k), joint.root, first_row + nw, first_w + nw)
+    _place(at(qp.Q_root, k), joint.root, first_row, first_w)
+    _place(at(qp.R_root, k), joint.root, first_row + nw, first_w + nw)
     used = joint.root[: first_row + nw + ny]
-    measure(joint.mean, used, stage(qp.C, k), qp.y[k])
+    measure(joint.mean, used, at(qp.C, k), qp.y[k])
     for q in range(len(quantities)):
         if quantities[q]["stage"] == k:
-            h = stage(qp.E, k)[quantities[q]["row"]]
+            h = at(qp.E, k)[quantities[q]["row"]]
             joint.mean[nx + q] = _row_value(h, joint.mean, nx)
             for i in range(len(used)):
                 used[i, nx + q] = _row_value(h, used[i], nx)
@@ -74,7 +75,7 @@ def take_stage(joint: Joint, qp: StagedQP, k: int, quantities: Quantities, first
 @kernel
 def move_on(joint: Joint, qp: StagedQP, k: int) -> None:
     """x ← A x + G w + b, in place. The noises are forgotten."""
-    A, G, b = stage(qp.A, k), stage(qp.G, k), stage(qp.b, k)
+    A, G, b = at(qp.A, k), at(qp.G, k), at(qp.b, k)
     first_w = len(joint.mean) - G.shape[1] - qp.y.shape[1]
     following = np.empty(len(A))
     for i in range(len(joint.root)):
@@ -84,7 +85,7 @@ def move_on(joint: Joint, qp: StagedQP, k: int) -> None:
         joint.mean[i] += b[i]
 
 
-@kernel
+@lean_helper
 def _map(vector: Array, A: Array, G: Array, first_w: int, following: Array) -> None:
     for i in range(len(A)):
         following[i] = 0.0
@@ -98,14 +99,14 @@ def _map(vector: Array, A: Array, G: Array, first_w: int, following: Array) -> N
         vector[j] = 0.0
 
 
-@kernel
+@lean_helper
 def _place(block: Array, root: Array, row: int, column: int) -> None:
     for i in range(len(block)):
         for j in range(len(block)):
             root[row + i, column + j] = block[i, j]
 
 
-@kernel
+@lean_helper
 def _row_value(h: Array, vector: Array, nx: int) -> float:
     """hᵀ(x, w, v)"""
     skipped = len(vector) - len(h)
@@ -115,7 +116,7 @@ def _row_value(h: Array, vector: Array, nx: int) -> float:
     return total
 
 
-@kernel
+@lean_helper
 def variance_of(joint: Joint, column: int) -> float:
     variance = 0.0
     for i in range(len(joint.root)):
@@ -123,7 +124,7 @@ def variance_of(joint: Joint, column: int) -> float:
     return variance
 
 
-@vector_kernel
+@lean_vector_helper
 def impose(joint: Joint, column: int, shift: float, ratio: float, scratch: Array) -> None:
     """Move one entry's mean by `shift`, and scale its variance by `ratio`. The others follow by their regression on it.
 
@@ -149,7 +150,7 @@ def impose(joint: Joint, column: int, shift: float, ratio: float, scratch: Array
         root[i, column] = factor * loading  # the sum would lose a small factor to rounding
 
 
-@kernel
+@lean_kernel
 def observe_site(joint: Joint, column: int, quantity: np.void, scratch: Array) -> None:
     variance = variance_of(joint, column)
     if quantity["precision"] > 0.0 and variance > 0.0:

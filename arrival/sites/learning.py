@@ -28,7 +28,7 @@ _FLOOR = 2e-3  # the share of the weight that no data take away, so that a law c
 
 _SHORTEST_LAG = 10
 _LONGEST_LAG = 80
-_UNREVEALED = 0.01  # the share of a noise's variance that later measurements may still remove after the lag
+_UNREVEALED = 0.1  # the share of a noise's variance that later measurements may still remove after the lag
 
 
 class Basis(NamedTuple):

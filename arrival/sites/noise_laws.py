@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from arrival_mhe.arrival.sites.stated import StatedLaw
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.compiled import kernel
+from arrival_mhe.base.compiled import kernel, lean_helper
 from arrival_mhe.filters.gaussian import square_root
-from arrival_mhe.filters.kalman import stage
 from arrival_mhe.filters.laws.pieces import Pieces, posterior
 from arrival_mhe.qp import StagedQP
+from arrival_mhe.qp.problem import at
 
 # In the window, a noise with a law has a broad Gaussian about zero, on which its site is one more observation.
 BROAD = 200.0  # that Gaussian's variance, over the law's squared scale
@@ -72,16 +72,16 @@ def row_law(stated: StatedLaw, row: int, pieces: Pieces, first: int, middle: flo
     return entry
 
 
-@kernel
+@lean_helper
 def stretch_at(law: np.void, qp: StagedQP, k: int) -> float:
     """The factor on a law at a stage."""
     nw = qp.G.shape[2]
     if law["noise"] < nw:
-        return _stretch(law, stage(qp.Q_root, k), law["noise"])
-    return _stretch(law, stage(qp.R_root, k), law["noise"] - nw)
+        return _stretch(law, at(qp.Q_root, k), law["noise"])
+    return _stretch(law, at(qp.R_root, k), law["noise"] - nw)
 
 
-@kernel
+@lean_helper
 def _stretch(law: np.void, root: Array, column: int) -> float:
     if law["nominal"] == 0.0:
         return 1.0
@@ -124,10 +124,10 @@ def _broadened(roots: Array, laws: Table, offset: int) -> Array:
     return result
 
 
-def posed(qp: StagedQP, laws: Table, sites: Array, mean: Array, root: Array) -> StagedQP:
-    """The QP with this prior whose optimum is the posterior mean. Its first rows are the given ones."""
+def posed(qp: StagedQP, laws: Table, sites: Array) -> StagedQP:
+    """The QP whose optimum is the posterior mean. Its first rows are the given ones."""
     Q_root, R_root, E, lower, upper, softness = _posed(qp[:], laws, sites)
-    return StagedQP(mean, root, qp.A, qp.G, Q_root, qp.b, qp.C, R_root, qp.y, E, lower, upper, softness)
+    return StagedQP(qp.mean, qp.root, qp.A, qp.G, Q_root, qp.b, qp.C, R_root, qp.y, E, lower, upper, softness)
 
 
 @kernel
@@ -145,13 +145,13 @@ def _posed(arrays: QPArrays, laws: Table, sites: Array) -> tuple[Array, Array, A
     for row in range(nc):
         softness[row] = qp.softness[row]
         for k in range(T):
-            h = stage(qp.E, k)[row]
+            h = at(qp.E, k)[row]
             weight = 1.0 / math.sqrt(sites[k, row, 1])
             for j in range(len(h)):
                 E[k, row, j] = h[j]
                 E[k, nc + row, j] = weight * h[j]
-            lower[k, row] = stage(qp.lower, k)[row]
-            upper[k, row] = stage(qp.upper, k)[row]
+            lower[k, row] = at(qp.lower, k)[row]
+            upper[k, row] = at(qp.upper, k)[row]
             if weight > 0.0:
                 lower[k, nc + row] = upper[k, nc + row] = weight * sites[k, row, 0]
     for law in laws:

@@ -17,16 +17,18 @@ from arrival_mhe.arrival.sites.joint import (
     widened,
 )
 from arrival_mhe.arrival.sites.noise_laws import QPArrays, RowLaws, Table, stretch_at, with_broad_noises
-from arrival_mhe.arrival.sites.propagation import refit, start_site
+from arrival_mhe.arrival.sites.propagation import first_site, refit, start_site
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.compiled import kernel
-from arrival_mhe.filters.gaussian import square_root
-from arrival_mhe.filters.kalman import stage
+from arrival_mhe.base.compiled import kernel, lean_helper
+from arrival_mhe.filters import kalman
+from arrival_mhe.filters.gaussian import observe, square_root
 from arrival_mhe.filters.laws.pieces import Pieces
 from arrival_mhe.qp import StagedQP
+from arrival_mhe.qp.problem import at
 
 SETTLED = 0.05  # standard deviations: the sweeps end when no mean is further from its match
 _SWEEPS = 8
+NO_SITES = np.zeros((0, 0, 2))
 
 
 class Past(NamedTuple):
@@ -41,6 +43,7 @@ PastArrays = tuple[Array, Array, Quantities]  # as a plain tuple, which numba is
 
 
 class Fit(NamedTuple):
+    sites: Array  # (T, nc, 2) the window's
     quantities: Quantities  # the past's, with their sites revised
     mean: Array  # of the arrival cost under those
     root: Array
@@ -58,17 +61,33 @@ def unset_sites(stages: int, rows: int) -> Array:
     return sites
 
 
-def fitted(qp: StagedQP, laws: RowLaws, past: Past, sites: Array) -> Fit:
-    """Fit the window's sites (T, nc, 2) in place."""
-    return Fit(*_fitted(qp[:], laws.laws, laws.pieces, past[:], sites))
+def reopened(past: Past, laws: Table) -> Past:
+    """With its sites as they were before any data."""
+    quantities = past.quantities.copy()
+    quantities["precision"] = 0.0
+    quantities["is_new"] = True
+    for quantity in quantities:
+        if quantity["has_law"]:
+            start_site(quantity, laws[quantity["law"]])
+    return Past(past.mean, past.root, quantities)
+
+
+def fitted(qp: StagedQP, laws: RowLaws, past: Past, earlier: Array) -> Fit:
+    """Starting from the `earlier` sites of the window's first stages."""
+    return Fit._make(_fitted(qp[:], laws.laws, laws.pieces, past[:], earlier))
 
 
 @kernel
 def _fitted(
-    arrays: QPArrays, table: Table, pieces: Pieces, before: PastArrays, sites: Array
-) -> tuple[Quantities, Array, Array, float, float]:
+    arrays: QPArrays, table: Table, pieces: Pieces, before: PastArrays, earlier: Array
+) -> tuple[Array, Quantities, Array, Array, float, float]:
     qp, laws, past = StagedQP(*arrays), RowLaws(table, pieces), Past(*before)
     T, nx = len(qp.y), len(qp.mean)
+    sites = unset_sites(T, len(qp.softness))
+    for k in range(min(T, len(earlier))):
+        for row in range(len(qp.softness)):
+            sites[k, row, 0] = earlier[k, row, 0]
+            sites[k, row, 1] = earlier[k, row, 1]
     quantities = _listed(qp, table, past.quantities, sites, T, T - 1)
     joint = _through_stages(with_broad_noises(qp, table), past, quantities, T)
     change = _sweep(joint, nx, quantities, laws)
@@ -81,7 +100,7 @@ def _fitted(
             sites[quantity["stage"], quantity["row"], 1] = 1.0 / quantity["precision"]
     revised = quantities[: len(past.quantities)]
     mean, root = _first_state(Past(past.mean, past.root, revised), nx)
-    return revised, mean, root, change, misfit
+    return sites, revised, mean, root, change, misfit
 
 
 @kernel
@@ -127,14 +146,14 @@ def _listed(
         quantities[q] = past[q]
     for k in range(stages):
         for row in range(len(qp.softness)):
-            if qp.softness[row] > 0.0 or not _exists(stage(qp.E, k)[row, nx:], nw, k < transitions, qp.y[k]):
+            if qp.softness[row] > 0.0 or not _exists(at(qp.E, k)[row, nx:], nw, k < transitions, qp.y[k]):
                 continue
             quantity = quantities[count]
             count += 1
             quantity["stage"] = k
             quantity["row"] = row
-            quantity["lower"] = stage(qp.lower, k)[row]
-            quantity["upper"] = stage(qp.upper, k)[row]
+            quantity["lower"] = at(qp.lower, k)[row]
+            quantity["upper"] = at(qp.upper, k)[row]
             quantity["value"] = sites[k, row, 0]
             quantity["precision"] = 1.0 / sites[k, row, 1]
             quantity["is_new"] = quantity["precision"] == 0.0
@@ -142,7 +161,7 @@ def _listed(
     return quantities[:count]
 
 
-@kernel
+@lean_helper
 def _exists(on_noises: Array, nw: int, has_w: bool, y: Array) -> bool:
     """Whether a row involves only noises that the stage has."""
     for j in range(len(on_noises)):
@@ -152,7 +171,7 @@ def _exists(on_noises: Array, nw: int, has_w: bool, y: Array) -> bool:
     return True
 
 
-@kernel
+@lean_helper
 def _attach_law(quantity: np.void, qp: StagedQP, laws: Table) -> None:
     for i in range(len(laws)):
         if laws[i]["row"] == quantity["row"]:
@@ -173,14 +192,6 @@ def _first_state(past: Past, nx: int) -> tuple[Array, Array]:
     return joint.mean[:nx].copy(), square_root(joint.root[:, :nx].copy())
 
 
-class Departure(NamedTuple):
-    past: Past  # of the next window
-    mean: Array  # of its arrival cost
-    root: Array
-    final: Quantities  # those whose sites are no longer revised
-    plain: Past  # the Kalman filter that knows only the laws' moments, which has no quantities
-
-
 class Room(NamedTuple):
     """How much of the past stays open to revision."""
 
@@ -188,36 +199,58 @@ class Room(NamedTuple):
     quantities: int
 
 
+class Departure(NamedTuple):
+    past_mean: Array  # the next window's `Past`
+    past_root: Array
+    quantities: Quantities
+    mean: Array  # of its arrival cost
+    root: Array
+    final: Quantities  # those whose sites are no longer revised
+    plain_mean: Array  # of the Kalman filter that knows only the laws' moments
+    plain_root: Array
+
+
 def departed(qp: StagedQP, laws: Table, past: Past, plain: Past, sites: Array, room: Room) -> Departure:
     """After the window's first stage has left."""
-    following, mean, root, final, kalman = _departed(qp[:], laws, past[:], plain[:], sites, room[:])
-    return Departure(Past(*following), mean, root, final, Past(*kalman))
+    return Departure._make(_departed(qp[:], laws, past[:], plain.mean, plain.root, sites, room[:]))
 
 
 @kernel
 def _departed(
-    arrays: QPArrays, laws: Table, before: PastArrays, plain: PastArrays, sites: Array, room: tuple[int, int]
-) -> tuple[PastArrays, Array, Array, Quantities, PastArrays]:
+    arrays: QPArrays,
+    laws: Table,
+    before: PastArrays,
+    plain_mean: Array,
+    plain_root: Array,
+    sites: Array,
+    room: tuple[int, int],
+) -> tuple[Array, Array, Quantities, Array, Array, Quantities, Array, Array]:
     qp = StagedQP(*arrays)
-    past, final = _moved_on(qp, laws, Past(*before), sites, Room(*room))
+    broad = with_broad_noises(qp, laws)
+    past, final = _moved_on(qp, broad, laws, Past(*before), sites, Room(*room))
     mean, root = _first_state(past, len(qp.mean))
-    unset = unset_sites(len(sites), sites.shape[1])
-    kalman, _ = _moved_on(qp, laws, Past(*plain), unset, Room(0, 0))
-    return (
-        (past.mean, past.root, past.quantities),
-        mean,
-        root,
-        final,
-        (kalman.mean, kalman.root, kalman.quantities),
-    )
+    plain_mean, plain_root = _plain_step(qp, broad, laws, plain_mean, plain_root)
+    return past.mean, past.root, past.quantities, mean, root, final, plain_mean, plain_root
 
 
 @kernel
-def _moved_on(qp: StagedQP, laws: Table, past: Past, sites: Array, room: Room) -> tuple[Past, Quantities]:
+def _plain_step(qp: StagedQP, broad: StagedQP, laws: Table, mean: Array, root: Array) -> tuple[Array, Array]:
+    """One Kalman step, with each law's first site."""
+    z, U = kalman.joint(mean, root, broad.Q_root[0], broad.R_root[0])
+    for law in laws:
+        value, precision = first_site(law, stretch_at(law, qp, 0))
+        observe(z, U, qp.E[0, law["row"]], value, 1.0 / precision)
+    kalman.measure(z, U, qp.C[0], qp.y[0])
+    return kalman.advance(z, U, qp.A[0], qp.G[0], qp.b[0])
+
+
+@kernel
+def _moved_on(
+    qp: StagedQP, broad: StagedQP, laws: Table, past: Past, sites: Array, room: Room
+) -> tuple[Past, Quantities]:
     """The next window's past, and the quantities for which it has no room."""
     one = min(len(qp.y), 1)  # for a literal 1, numba would compile the next two again
     quantities = _listed(qp, laws, past.quantities, sites, one, one)
-    broad = with_broad_noises(qp, laws)
     joint = _through_stages(broad, past, quantities, one)
     move_on(joint, broad, one - 1)
 

@@ -11,7 +11,7 @@ import numpy as np
 from arrival_mhe.arrival.sites.joint import Joint, impose, variance_of
 from arrival_mhe.arrival.sites.noise_laws import BROAD, RowLaws
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.compiled import kernel
+from arrival_mhe.base.compiled import kernel, lean_helper
 from arrival_mhe.filters.laws.pieces import posterior
 from arrival_mhe.filters.truncation import truncated
 
@@ -26,14 +26,18 @@ _ROUNDING = 1e-13  # of a precision from which a site's is subtracted
 
 
 @kernel
-def start_site(quantity: np.void, law: np.void) -> None:
-    """Times the broad Gaussian, it has the law's own moments."""
-    variance = (law["scale"] * quantity["stretch"]) ** 2
-    quantity["precision"] = (1.0 - 1.0 / BROAD) / variance
-    quantity["value"] = law["middle"] * quantity["stretch"] / (1.0 - 1.0 / BROAD)
+def first_site(law: np.void, stretch: float) -> tuple[float, float]:
+    """The value and precision that, times the broad Gaussian, have the law's own moments."""
+    share = 1.0 - 1.0 / BROAD
+    return law["middle"] * stretch / share, share / (law["scale"] * stretch) ** 2
 
 
 @kernel
+def start_site(quantity: np.void, law: np.void) -> None:
+    quantity["value"], quantity["precision"] = first_site(law, quantity["stretch"])
+
+
+@lean_helper
 def refit(
     joint: Joint, column: int, quantity: np.void, laws: RowLaws, shares: Array, scratch: Array
 ) -> float:
@@ -67,7 +71,7 @@ def refit(
     return float(abs(shift) / share / math.sqrt(max(variance, 1.0 / total)))
 
 
-@kernel
+@lean_helper
 def _bound_site(
     quantity: np.void, mean: float, cavity_precision: float, cavity_pull: float
 ) -> tuple[float, float]:
@@ -84,7 +88,7 @@ def _bound_site(
     return total - cavity_precision, total * (centre + spread * shift) - cavity_pull
 
 
-@kernel
+@lean_helper
 def _law_site(
     quantity: np.void, laws: RowLaws, mean: float, cavity_precision: float, cavity_pull: float, shares: Array
 ) -> tuple[float, float]:

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from arrival_mhe.arrival.prior import Prior
+from arrival_mhe.arrival.prior import Memory, Prior
 from arrival_mhe.arrival.sites.joint import QUANTITY
 from arrival_mhe.arrival.sites.learner import Learner
 from arrival_mhe.arrival.sites.noise_laws import RowLaws
-from arrival_mhe.arrival.sites.past import Past, Room, departed, fitted, unset_sites
+from arrival_mhe.arrival.sites.parts import fitted_in_parts
+from arrival_mhe.arrival.sites.past import NO_SITES, Fit, Past, Room, departed, reopened
 from arrival_mhe.arrival.sites.prepared import PreparedLaws
 from arrival_mhe.arrival.sites.stated import LEARN, StatedLaw
 from arrival_mhe.arrival.window import Window
@@ -19,9 +20,7 @@ from arrival_mhe.filters.laws.law import Law
 from arrival_mhe.qp import StagedQP
 
 _ROOM = Room(stages=8, quantities=32)  # on `rao`, twice the stages gain a hundredth
-_NO_ROOM = Room(0, 0)
 _NO_QUANTITIES = np.zeros(0, QUANTITY)
-_AT_ONCE = 96  # quantities. The fit's work grows with their cube, so a longer window is fitted in parts
 _LOST = 6.0  # standard deviations between the data and a law, from which the past is in doubt
 _DECISIVE = 0.7  # the share of that misfit which a fresh start must stay below
 
@@ -47,29 +46,47 @@ class Sites:
         memory = dict(prior.memory) or self._first_memory(prior)
         laws = self.laws.given if self.learner is None else self.learner.laws(memory)
         past = _past_in(memory)
-        result, misfit = _revised(qp, laws, past, earlier, memory)
-        if not misfit <= _LOST:
-            # One Gaussian can settle on the wrong peak of a law, and then holds on to it. The plain filter cannot.
-            fresh, fresh_misfit = _revised(qp, laws, _plain_in(memory), None, dict(memory))
-            if not fresh_misfit >= _DECISIVE * misfit:
-                return fresh
-        return result
+        fit = fitted_in_parts(qp, laws, past, NO_SITES if earlier is None else earlier)
+        if not fit.misfit <= _LOST:
+            past, fit = self._recovered(qp, laws, memory, fit)
+            _store_past(memory, past)
+        memory["quantities"] = fit.quantities
+        return Revised(Prior.from_root(fit.mean, fit.root, memory), fit.sites, fit.change)
+
+    def _recovered(self, qp: StagedQP, laws: RowLaws, memory: Memory, fit: Fit) -> tuple[Past, Fit]:
+        """One Gaussian can settle on the wrong peak of a law, and then holds on to it. So start the open sites anew.
+
+        If the final ones are at fault, go back to the plain filter. A learner watches its predictions instead.
+        """
+        past = _past_in(memory)
+        starts = [reopened(past, laws.laws)]
+        if self.learner is None:
+            starts.append(_plain_in(memory))
+        for start in starts:
+            fresh = fitted_in_parts(qp, laws, start, NO_SITES)
+            if not fresh.misfit >= _DECISIVE * fit.misfit:
+                past, fit = start, fresh
+            if fit.misfit <= _LOST:
+                break
+        return past, fit
 
     def update(self, prior: Prior, window: Window) -> Prior:
-        qp = _as_qp(prior, window)
+        hard = np.zeros(window.E.shape[1])
+        qp = StagedQP(prior.mean, prior.root, *window.stage_arrays, *window.inequality_arrays, hard)
         sites = window.sites
         if sites is None:  # another code's window
             prior, sites, _ = self.revised(prior, qp, None)
         memory = dict(prior.memory)
         room = _ROOM if self.learner is None else self.learner.room(memory, window, _ROOM)
-        departure = departed(qp, self.laws.given.laws, _past_in(memory), _plain_in(memory), sites, room)
-        if self.learner is not None and not self.learner.took(memory, window, departure.final):
-            plain = departure.plain
-            departure = departure._replace(past=plain, mean=plain.mean, root=plain.root)
-        _store_past(memory, departure.past)
-        memory["plain_mean"] = departure.plain.mean
-        memory["plain_root"] = departure.plain.root
-        return Prior.from_root(departure.mean, departure.root, memory)
+        left = departed(qp, self.laws.given.laws, _past_in(memory), _plain_in(memory), sites, room)
+        has_lost = self.learner is not None and not self.learner.took(memory, window, left.final)
+        memory["past_mean"] = left.past_mean
+        memory["past_root"] = left.past_root
+        memory["quantities"] = left.quantities
+        memory["plain_mean"] = left.plain_mean
+        memory["plain_root"] = left.plain_root
+        following = Prior.from_root(left.mean, left.root, memory)
+        return self.restarted(following) if has_lost else following
 
     def restarted(self, prior: Prior) -> Prior:
         """From the plain filter, which no bound has touched."""
@@ -95,11 +112,11 @@ class Sites:
         return memory if self.learner is None else memory | self.learner.first_memory(prior)
 
 
-def _past_in(memory: dict[str, NDArray[Any]]) -> Past:
+def _past_in(memory: Memory) -> Past:
     return Past(memory["past_mean"], memory["past_root"], memory["quantities"])
 
 
-def _plain_in(memory: dict[str, NDArray[Any]]) -> Past:
+def _plain_in(memory: Memory) -> Past:
     return Past(memory["plain_mean"], memory["plain_root"], _NO_QUANTITIES)
 
 
@@ -107,47 +124,3 @@ def _store_past(memory: dict[str, NDArray[Any]], past: Past) -> None:
     memory["past_mean"] = past.mean
     memory["past_root"] = past.root
     memory["quantities"] = past.quantities
-
-
-def _as_qp(prior: Prior, window: Window) -> StagedQP:
-    hard = np.zeros(window.E.shape[1])
-    return StagedQP(prior.mean, prior.root, *window.stage_arrays, *window.inequality_arrays, hard)
-
-
-def _revised(
-    qp: StagedQP, laws: RowLaws, past: Past, earlier: Array | None, memory: dict[str, NDArray[Any]]
-) -> tuple[Revised, float]:
-    """With the misfit. The revised past goes into `memory`."""
-    T, nc = len(qp.y), len(qp.softness)
-    sites = unset_sites(T, nc)
-    known = 0 if earlier is None else min(len(earlier), T)
-    if earlier is not None:
-        sites[:known] = earlier[:known]
-
-    length = max(_AT_ONCE // nc, 4)
-    fit = fitted(_part(qp, 0, length), laws, past, sites[:length])
-    past = Past(past.mean, past.root, fit.quantities)
-    _store_past(memory, past)
-    change, misfit = fit.change, fit.misfit
-
-    # Each further part begins halfway through the one before. Those with nothing new keep their sites.
-    start = 0
-    while start + length < T:
-        for k in range(start, start + length // 2):
-            past = departed(_part(qp, k, 1), laws.laws, past, past, sites[k : k + 1], _NO_ROOM).past
-        start += length // 2
-        if start + length >= known:
-            later = fitted(_part(qp, start, length), laws, past, sites[start : start + length])
-            change = max(change, later.change)
-    return Revised(Prior.from_root(fit.mean, fit.root, memory), sites, change), misfit
-
-
-def _part(qp: StagedQP, start: int, length: int) -> StagedQP:
-    """These stages alone. The prior is left as it is, since the fit reads the past."""
-    if start == 0 and length >= len(qp.y):
-        return qp
-    parts = {}
-    for name in ("A", "G", "Q_root", "b", "C", "R_root", "y", "E", "lower", "upper"):
-        per_stage = getattr(qp, name)
-        parts[name] = per_stage[min(start, len(per_stage) - 1) : start + length]
-    return qp._replace(**parts)

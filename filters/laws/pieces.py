@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.compiled import kernel
+from arrival_mhe.base.compiled import kernel, lean_kernel
 from arrival_mhe.filters.truncation import LOG_ROOT_2PI, truncated
 
 PIECE = np.dtype([(name, float) for name in ("lower", "upper", "centre", "log_height", "slope", "curvature")])
@@ -22,7 +22,7 @@ _FLAT = 300.0  # the width of a likelihood that says nothing, over the piece's
 _DEEPEST = 600.0  # far from all pieces their masses are lost to rounding, but must not all become zero
 
 
-@kernel
+@lean_kernel
 def posterior(pieces: Pieces, seen: float, precision: float, shares: Array) -> tuple[float, float]:
     """The mean and variance of w, given that it was seen at this value with this precision, which is above zero.
 

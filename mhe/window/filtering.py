@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from arrival_mhe.arrival.sites.past import NO_SITES
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel
 from arrival_mhe.filters.gaussian import observe
@@ -10,7 +11,6 @@ from arrival_mhe.filters.stages import Stages, measured, predicted, stage_at
 from arrival_mhe.qp import StagedQP
 from arrival_mhe.qp.problem import fill_bounds
 
-NO_SITES = np.zeros((0, 0, 2))
 # A row is seen no better than this share of its terms' variance. An equality that already holds leaves only rounding
 # to see, and an exact observation of that would wipe out a direction at random.
 _EXACT = 1e-22

@@ -12,7 +12,7 @@ from arrival_mhe.base.arrays import Array
 from arrival_mhe.qp import Solution, StagedQP
 from arrival_mhe.window.solving import WindowSolver
 from arrival_mhe.window.staging import Staging
-from arrival_mhe.window.state import COLD, State, WarmStart
+from arrival_mhe.window.state import COLD, Solved, State, WarmStart
 from arrival_mhe.window.tape import Span
 
 _ROUNDS = (
@@ -46,21 +46,21 @@ class LawWindow:
             qp, solution = self._solve_under(span, qp, fit, WarmStart(solution))
         return State(span, fit.prior, qp, solution, solution.z, fit.sites, u)
 
-    def _solve_under(
-        self, span: Span, qp: StagedQP, fit: Revised, warm: WarmStart
-    ) -> tuple[StagedQP, Solution]:
+    def _solve_under(self, span: Span, qp: StagedQP, fit: Revised, warm: WarmStart) -> Solved:
         """The solution and the model there, without the sites' rows."""
-        pose = partial(posed, laws=self._table, sites=fit.sites, mean=fit.prior.mean, root=fit.prior.root)
-        nc = len(qp.softness)
+        prior, nc = fit.prior, len(qp.softness)
         if self._staging.is_linear:
-            z, duals, forces, status, iterations = self._solver.solve(pose(qp), COLD).solution
-            solution = Solution(z, duals, forces[:, :nc].copy(), status, iterations)
-            return StagedQP(fit.prior.mean, fit.prior.root, *qp[2:]), solution
-        solution = self._staging.solve_posed(
-            self._solver, span, fit.prior, _with_site_rows(warm), pose
-        ).solution
-        solution = solution._replace(multipliers=solution.multipliers[:, :nc].copy())
-        return self._staging.tangent(span, fit.prior, WarmStart(solution)), solution
+            qp = qp._replace(mean=prior.mean, root=prior.root)
+            solution = self._solver.solve(posed(qp, self._table, fit.sites), COLD).solution
+            return Solved(qp, _on_first_rows(solution, nc))
+        pose = partial(posed, laws=self._table, sites=fit.sites)
+        solution = self._staging.solve_posed(self._solver, span, prior, _with_site_rows(warm), pose).solution
+        return Solved(self._staging.tangent(span, prior, WarmStart(solution)), _on_first_rows(solution, nc))
+
+
+def _on_first_rows(solution: Solution, count: int) -> Solution:
+    forces = solution.multipliers[:, :count].copy()
+    return Solution(solution.z, solution.duals, forces, solution.status, solution.iterations)
 
 
 def _with_site_rows(warm: WarmStart) -> WarmStart:
