@@ -37,6 +37,15 @@ def updater_names() -> list[str]:
     return [*_BUILT_IN, *sorted(entry_points(group=_GROUP).names - set(_BUILT_IN))]
 
 
+def updater_name(name: str) -> str:
+    """The name as it is listed, given in any case. An exact match comes first."""
+    if name in _BUILT_IN:
+        return name
+    names = updater_names()
+    alike = (listed for listed in names if listed.casefold() == name.casefold())
+    return name if name in names else one_of(next(alike, name), names, "arrival")
+
+
 def make_updater(arrival: str | Updater, **tuning: Any) -> Updater:
     """The updater of this name, with this tuning. An object is returned as it is, or wrapped if it is filterpy's."""
     if isinstance(arrival, str):
@@ -51,7 +60,8 @@ def make_updater(arrival: str | Updater, **tuning: Any) -> Updater:
 
 
 def _by_name(name: str, tuning: dict[str, Any]) -> Updater:
-    factory = _BUILT_IN.get(name) or _registered(one_of(name, updater_names(), "arrival"))
+    name = updater_name(name)
+    factory = _BUILT_IN.get(name) or _registered(name)
     accepted = inspect.signature(factory).parameters if tuning else {}
     takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
     if not takes_any:

@@ -19,6 +19,12 @@ _CALENDAR = [*SECONDS.values(), 7 * SECONDS["d"], _YEAR / 12, _YEAR / 4, _YEAR]
 _DOUBTFUL_SPACING, _DOUBTFUL_INTERVAL = 5.0, 30.0
 
 
+def _unit_advice(seconds: float) -> str:
+    """For a dt whose unit would have to be this long."""
+    fitting = [name for name, unit in SECONDS.items() if abs(seconds / unit - 1.0) < 0.1]
+    return f"set time_unit to {fitting[0]!r}" if fitting else f"set time_unit ({', '.join(SECONDS)})"
+
+
 class Mark(NamedTuple):
     """The time or the label that a sample came with."""
 
@@ -119,7 +125,7 @@ class Clock:
             return replace(self, unit=fitting[0], time=time)
         raise ValueError(
             f"the timestamps are {usual:g} s apart but the model's dt is {self.period:g}; "
-            f"say which unit dt is in with time_unit ({', '.join(SECONDS)})"
+            f"make the model for dt = {usual:g}, or if its dt is not in seconds, {_unit_advice(usual / self.period)}"
         )
 
     def _stride(self, times: Times) -> float:

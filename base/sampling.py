@@ -10,6 +10,7 @@ from arrival_mhe.base.arrays import Array
 
 JITTER = 0.3  # of a period, that a discrete model ignores
 MAX_GAP = 1_000_000  # samples
+_FIRST_DAY_COUNT, _LAST_DAY_COUNT = 25_569, 73_051  # 1970 and 2100, as spreadsheets count days
 
 
 class Timed(Protocol):
@@ -57,11 +58,24 @@ def split_interval(model: Timed, period: float | None, before: float, now: float
         is_own = abs(now - before - count * model.interval) <= rounding
         return Steps(before, now, count, model.interval if is_own else (now - before) / count)
     if abs(periods - count) > JITTER:
+        remedy = _day_count_advice(before, now - before, period) or (
+            "correct dt or the times, use a continuous model, or pass t=False to ignore an index"
+        )
         raise ValueError(
             f"the interval after t = {before:.12g} is {periods:.3g} periods of {period:g}, but a discrete model "
-            "takes whole steps; correct dt or the times, use a continuous model, or pass t=False to ignore an index"
+            f"takes whole steps; {remedy}"
         )
     return Steps(before, now, count, model.interval)
+
+
+def _day_count_advice(time: float, interval: float, period: float) -> str | None:
+    """If the times look like dates that a spreadsheet has saved as numbers, while dt is in a shorter unit."""
+    if not (_FIRST_DAY_COUNT < time < _LAST_DAY_COUNT and interval < min(1.0, period / 10.0)):
+        return None
+    return (
+        f"the times look like a spreadsheet's day counts, {interval * 86_400:.4g} s apart. "
+        f"Format the column as date and time and save it again, or give dt in days ({interval:.6g})"
+    )
 
 
 def merged(known: Array, y: Array) -> Array:
@@ -115,7 +129,8 @@ def spacing_fault(model: Timed, t: Array) -> str | None:
         return None
     usual = float(np.median(np.diff(t)))
     if not 0.1 < usual / model.dt < 5.0:
-        return f"the samples are {usual:g} apart but the model's dt is {model.dt:g}; are both in one unit of time?"
+        remedy = _day_count_advice(t[0], usual, model.dt) or "correct dt, or give both in one unit of time"
+        return f"the samples are {usual:g} apart but the model's dt is {model.dt:g}; {remedy}"
     periods = np.diff(t) / model.dt
     drift = periods.sum() / max(periods.round().sum(), 1.0) - 1.0
     if not model.continuous and len(t) > 20 and abs(drift) > 0.02:

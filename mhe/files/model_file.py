@@ -20,7 +20,7 @@ from arrival_mhe.base.output import PathLike
 from arrival_mhe.estimators.mhe import MHE
 from arrival_mhe.files.layout import Column
 from arrival_mhe.files.logs import LogFormat, TimeColumn, time_columns
-from arrival_mhe.files.text import decoded
+from arrival_mhe.files.text import decoded, lookalike_at
 from arrival_mhe.models.base import Model
 from arrival_mhe.models.linear import LinearModel
 from arrival_mhe.terms.constraints import Inequality
@@ -74,10 +74,12 @@ def read_model(path: PathLike) -> ModelFile:
 
 
 def _load_toml(file: Path) -> dict[str, Any]:
+    text = decoded(file.read_bytes())
     try:
-        return tomllib.loads(decoded(file.read_bytes()))
+        return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise ValueError(f"not valid TOML: {error}. `arrival-mhe example nile` prints a model file") from None
+        remedy = lookalike_at(text, str(error)) or "`arrival-mhe example nile` prints a model file"
+        raise ValueError(f"not valid TOML: {error}. {remedy}") from None
 
 
 def _load_python(file: Path) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from io import BufferedIOBase
 
@@ -28,6 +29,12 @@ _CODE_PAGES = [
     "gb18030",
     "cp949",
 ]
+_LOOKALIKES = {  # by Unicode category
+    "Zs": "type a plain space instead",
+    "Cf": "delete it",
+    **dict.fromkeys(["Pi", "Pf"], 'type " instead'),
+    **dict.fromkeys(["Pd", "Sm"], "type a plain sign instead"),
+}
 LINE_END = re.compile(r"\r*\n|\r")
 _END_OF_FILE = "\x1a"  # which DOS programs append
 _SURVEYED = 20_000  # bytes from which a code page is guessed
@@ -61,6 +68,22 @@ def guess_encoding(start: bytes, expected: Sequence[str] = ()) -> str:
 
 def decoded(content: bytes) -> str:
     return LINE_END.sub("\n", content.decode(guess_encoding(content), "replace")).rstrip(_END_OF_FILE)
+
+
+def lookalike_at(text: str, fault: str) -> str | None:
+    """Advice, if a parser's fault "(at line 3, column 2)" is a character that only looks like a plain one."""
+    place = re.search(r"line (\d+), column (\d+)", fault)
+    if not place:
+        return None
+    line = text.split("\n")[int(place[1]) - 1]
+    for character in line[int(place[2]) - 1 :].partition("#")[0]:
+        plain = _LOOKALIKES.get(unicodedata.category(character))
+        if plain and not character.isascii():
+            name = (
+                "non-breaking space" if character in "\u00a0\u202f" else unicodedata.name(character).lower()
+            )
+            return f"That line has a {name} (U+{ord(character):04X}), as text copied from a document does; {plain}"
+    return None
 
 
 def line_batches(
