@@ -94,8 +94,18 @@ class IpoptStaging(NonlinearStaging):
         return checked or step._replace(status="inaccurate")
 
     def _run(self, span: Span, prior: Prior, start: Tangent, stopping: Stopping) -> _Result:
+        """A start at rest needs fewer collocation steps than the solution may. Then it is solved again with those."""
         Z = self.lineariser.algebraic_at(span, start.z)
         steps = self._steps(span, start.z, Z)
+        result = self._run_with(span, prior, start, Z, steps, stopping)
+        if not steps or result.reason not in _CONVERGED:
+            return result
+        needed = self._steps(span, result.z, self.lineariser.algebraic_at(span, result.z))
+        return self._run_with(span, prior, start, Z, needed, stopping) if needed > steps else result
+
+    def _run_with(
+        self, span: Span, prior: Prior, start: Tangent, Z: Array, steps: int, stopping: Stopping
+    ) -> _Result:
         problem = self._problem(span.length, steps, stopping)
         data = stacked(self._data(span, prior))
         lower, upper = self._limits(start.qp, problem.equalities)

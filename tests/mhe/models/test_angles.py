@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from filterpy.kalman import ExtendedKalmanFilter
+from scipy import stats
 
 import arrival_mhe as am
 from arrival_mhe.arrival import ArrivalCost, updater_names
@@ -68,8 +69,9 @@ def test_north_lies_between_359_and_1():
         {"estimate": "mean", "v_bounds": (-20, 20)},
         {"horizon": 0},
         {"horizon": None},
+        {"v_law": stats.t(3, scale=3)},
     ],
-    ids=str,
+    ids=lambda options: "-".join(options),
 )
 def test_a_spinning_wheel_is_followed_through_its_turns(options):
     Y, read = wheel_readings()
@@ -115,9 +117,10 @@ def test_a_reading_changes_its_turn_when_later_ones_say_so(kind):
         {"loss": "hampel"},
         {"advanced_step": True},
         {"max_iterations": 1},
+        {"v_law": stats.t(3, scale=0.03)},
         {"horizon": 0, "arrival": "ukf"},
     ],
-    ids=str,
+    ids=lambda options: "-".join(options),
 )
 def test_the_cut_of_atan2_does_not_show(west, options):
     wrapping, read, smooth, Y = west
