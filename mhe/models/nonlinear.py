@@ -13,6 +13,7 @@ from arrival_mhe.models.angles import GivenAngles
 from arrival_mhe.models.base import MAX_ALGEBRAIC, signal_names
 from arrival_mhe.models.definition import Definition, Equations, GivenNames, UserFunction
 from arrival_mhe.models.functions import FunctionModel
+from arrival_mhe.models.wrapped_states import counting_turns
 from arrival_mhe.symbolic.backend import Expression, ca
 from arrival_mhe.symbolic.integration import radau
 from arrival_mhe.symbolic.integration.integrator import AdaptiveSteps, EqualSteps
@@ -69,6 +70,8 @@ class NonlinearModel(FunctionModel):
         self._define(definition)
 
     def _build(self, equations: Equations) -> None:
+        if self.angles:
+            equations = counting_turns(equations, self.angles, self.state_names)
         super()._build(equations)
         self._step = compiled(equations.f, equations.variables)
 

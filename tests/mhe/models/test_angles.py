@@ -132,6 +132,35 @@ def test_the_cut_of_atan2_does_not_show(west, options):
     np.testing.assert_allclose(run.y - run.predicted, plain.y - plain.predicted, atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    "wrap",
+    [lambda a: a % 360, lambda a: np.degrees(np.arctan2(np.sin(np.radians(a)), np.cos(np.radians(a))))],
+)
+def test_a_state_that_f_wraps_counts_its_turns(wrap):
+    def model(h):
+        return am.NonlinearModel(
+            lambda x, u, p: [wrap(x[0] + x[1]), x[1]], h, 2, Q=[1, 4], R=[9, 25], angles={0: 360}
+        )
+
+    Y, read = wheel_readings()
+    with pytest.warns(UserWarning, match="f wraps the state x1") as caught:
+        wrapping = model(lambda x, u, p: x)
+    assert caught[0].filename == __file__
+    run, plain = am.MHE(wrapping, 3, [300, 45], 100).run(read), am.MHE(wheel(), 3, [300, 45], 100).run(Y)
+    np.testing.assert_allclose(run.x, plain.x, atol=1e-5)
+    with pytest.raises(ValueError, match="Let it grow"):
+        model(lambda x, u, p: [x[0], x[0] + x[1]])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "f", [np.sin, lambda x: 9 * np.sin(x), lambda x: 0 * x, lambda x: x + 0.5 * np.sin(x)]
+)
+def test_other_periodic_functions_are_left_alone(f):
+    model = am.NonlinearModel(lambda x, u, p: f(x), lambda x, u, p: x, 1, Q=1, R=1, angles=0)
+    assert model.transition(0, [])(np.array([20.0])) == pytest.approx(f(20.0))
+
+
 def test_a_fit_across_the_cut(west):
     wrapping, read, smooth, Y = west
     fitted, plain = am.fit(wrapping, read, x0=[-2, 0]).run, am.fit(smooth, Y, x0=[-2, 0]).run
