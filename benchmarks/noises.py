@@ -99,8 +99,11 @@ class TrueNoise:
         if not isinstance(self.given, tuple):
             return _sampled(self.given, rng, count, len(self.lower))
         rows = np.empty((count, len(self.given)))
-        if not all(self.given):
-            rows = self._gaussian(self.roots if self.roots.ndim == 2 else self.roots[k], rng, count)
+        is_gaussian = [law is None for law in self.given]
+        if any(is_gaussian):
+            rows = self._gaussian(
+                self.roots if self.roots.ndim == 2 else self.roots[k], is_gaussian, rng, count
+            )
         for i, law in enumerate(self.given):
             if law is not None:
                 stretch = self._stretch(k, i)
@@ -114,9 +117,9 @@ class TrueNoise:
         first, now = np.linalg.norm(self.roots[[0, k], :, i], axis=1)
         return max(float(now / first), _TINY) if first else 1.0
 
-    def _gaussian(self, root: Array, rng: np.random.Generator, count: int) -> Array:
+    def _gaussian(self, root: Array, is_used: list[bool], rng: np.random.Generator, count: int) -> Array:
         rows = rng.normal(size=(count, len(root))) @ root
-        if not np.isfinite([self.lower, self.upper]).any():
+        if not np.isfinite([self.lower, self.upper])[:, is_used].any():
             return rows
         spread = np.maximum(np.linalg.norm(root, axis=0), _TINY)
         quantiles = stats.norm.cdf(rows / spread)

@@ -81,7 +81,7 @@ def plants(
 def laws(
     trials: Annotated[int, typer.Option(help="Simulations of each law.")] = 12,
     seed: Annotated[int, typer.Option(help="The first trial's seed.")] = 500,
-    particles: Annotated[int, typer.Option(help="For the plant with several noises.")] = 100_000,
+    particles: Annotated[int, typer.Option(help="For the plant with several noises.")] = 50_000,
     workers: Workers = None,
 ) -> None:
     """Measure the estimator with noise laws, given or learned, against the Bayes limit."""

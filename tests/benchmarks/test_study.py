@@ -13,7 +13,8 @@ from typer.testing import CliRunner
 
 import arrival_mhe as am
 from arrival_mhe.arrival import EKF, Moments, Prior
-from arrival_mhe.benchmarks import Log, Plant, Study, horizon_study, make_plant
+from arrival_mhe.benchmarks import Log, Plant, Study, horizon_study, make_plant, regressions
+from arrival_mhe.benchmarks.accuracy import repeat
 from arrival_mhe.benchmarks.study.results import Cell
 from arrival_mhe.cli import app
 
@@ -179,3 +180,14 @@ def test_format_1_opens():
     study = Study.load(Path(__file__).parents[1] / "stored" / "study-1.json")
     assert_allclose(study.cell("ekf", 1).rmse, horizon_study("rao", ["ekf"], **SMALL).cell("ekf", 1).rmse)
     assert "ekf" in repr(study)
+    assert study.cell("ekf", 1).coverage is None and study.to_frame()["coverage"].isna().all()
+    assert regressions(repeat(study, make_plant("rao")), study) == []
+
+
+def test_coverage_is_that_of_a_gaussian_where_the_model_is_right():
+    study = horizon_study(
+        Plant(scalar(A=0.5), samples=3000), ["ekf"], [1], 1, with_baselines=["Kalman filter"]
+    )
+    for cell in study.cells:
+        assert_allclose([cell.coverage, cell.reported_std / cell.rmse], [0.9545, 1.0], rtol=0.02)
+    assert f"{study.cell('ekf', 1).coverage:.0%}" in repr(study).split("honest")[1].split("estimator")[0]
