@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from arrival_mhe.base.checks import whole
+from arrival_mhe.base.checks import one_of, whole
 from arrival_mhe.benchmarks.plant import LAW, LEARN, Plant
 from arrival_mhe.benchmarks.plants import LAWS, make_plant
 from arrival_mhe.benchmarks.study.findings import FIE, LIMIT, PARTICLES
 from arrival_mhe.benchmarks.study.horizon import horizon_study
 from arrival_mhe.benchmarks.study.results import Study
 
+PLANTS = ("rao", "heavy-tails")
 COMPARED = ("half-normal", "exponential", "uniform", "sparse", "gamma", "lognormal")
 _HORIZONS = (1, 2, 10)
 _SHORT, _LONG = 2, 10  # the horizons at which updaters, and the learner, are shown
@@ -31,15 +32,18 @@ class Trials(NamedTuple):
         )
 
 
-def tables(trials: int, seed: int, particles: int, workers: int | None = None) -> Iterator[str]:
-    """Each with its title, as soon as it is ready."""
+def tables(plant: str | None, runs: Trials, particles: int) -> Iterator[str]:
+    """For one of `PLANTS`, or both. Each comes with its title, as soon as it is ready."""
+    chosen = PLANTS if plant is None else [one_of(plant, PLANTS, "plant")]
     whole(particles, "particles", _FEWEST_PARTICLES)
-    runs = Trials(trials, seed, workers)
-    seeds = f"{trials} trials from seed {seed}"
-    table = pd.DataFrame([one_law(law, runs) for law in COMPARED], pd.Index(COMPARED, name="true law"))
-    yield _shown(f"rao: RMSE over the Bayes limit, {seeds}", table)
-    title = f"heavy-tails: RMSE over that of a filter with {particles:,} particles, {seeds}"
-    yield _shown(title, several_noises(runs, particles))
+    seeds = f"{runs.number} trials from seed {runs.seed}"
+    if "rao" in chosen:
+        rows = [one_law(law, runs) for law in COMPARED]
+        table = pd.DataFrame(rows, pd.Index(COMPARED, name="true law"))
+        yield _shown(f"rao: RMSE over the Bayes limit, {seeds}", table)
+    if "heavy-tails" in chosen:
+        title = f"heavy-tails: RMSE over that of a filter with {particles:,} particles, {seeds}"
+        yield _shown(title, several_noises(runs, particles))
 
 
 def rao_with(law: str) -> Plant:
@@ -95,4 +99,4 @@ def _shown(title: str, table: pd.DataFrame) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, ["-" * width for width in widths])
     lines = (" | ".join(map(str.ljust, row, widths)) for row in rows)
-    return "\n".join([title, *(f"| {line} |" for line in lines)])
+    return "\n".join([title, "", *(f"| {line} |" for line in lines)])

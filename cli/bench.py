@@ -79,15 +79,16 @@ def plants(
 
 @bench.command()
 def laws(
+    plant: Annotated[str | None, typer.Argument(help="rao or heavy-tails. By default, both.")] = None,
     trials: Annotated[int, typer.Option(help="Simulations of each law.")] = 12,
     seed: Annotated[int, typer.Option(help="The first trial's seed.")] = 500,
     particles: Annotated[int, typer.Option(help="For the plant with several noises.")] = 50_000,
     workers: Workers = None,
 ) -> None:
     """Measure the estimator with noise laws, given or learned, against the Bayes limit."""
-    from arrival_mhe.benchmarks.laws import tables
+    from arrival_mhe.benchmarks.laws import Trials, tables
 
-    for table in tables(trials, seed, particles, workers):
+    for table in tables(plant, Trials(trials, seed, workers), particles):
         print(table, end="\n\n", flush=True)
 
 

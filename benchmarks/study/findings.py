@@ -72,8 +72,14 @@ class Findings:
 
     @property
     def limit(self) -> Cell | None:
-        """The baseline that stands for the best possible estimate, where the true law is known."""
-        return next((self.cell(name) for name in (LIMIT, PARTICLES) if name in self.baselines), None)
+        """The baseline that stands for the best possible estimate, where the true law is known.
+
+        Particles lose their way among many states, so their filter counts only if no other is clearly better.
+        """
+        if LIMIT in self.baselines:
+            return self.cell(LIMIT)
+        enough = SUFFICIENT * min(cell.rmse for cell in self.cells)
+        return next((cell for cell in self.cells if cell.name == PARTICLES and cell.rmse <= enough), None)
 
     @property
     def ranks_a_log(self) -> bool:

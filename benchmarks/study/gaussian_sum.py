@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 from scipy.special import expit
 
 from arrival_mhe.base.arrays import Array, Values
@@ -18,9 +19,11 @@ from arrival_mhe.filters.maps import AffineMap, NoisyMap
 from arrival_mhe.filters.recursive import Belief, Filter
 from arrival_mhe.models.base import Model
 
-_PIECES = 160  # of a law that is one density
+_PIECES = 120  # of a law that is one density
 _FEWEST_PIECES = 24  # of a density in a mixture
-_BINS = 60  # hypotheses that are kept
+_BINS = (60, 24, 10)  # along each direction, if there are one, two or three
+_WIDE = 0.4  # of the widest direction's spread, from which another one gets bins too
+_FARTHEST = 30.0  # standard deviations, at which the outermost bins begin
 _REACH = 20.0  # the log-odds of the outermost quantiles
 _BODY = 1e-3  # the mass on each side beyond which pieces may widen
 _OVERLAP = 3.0  # a piece's variance over that of its slice of the law, so that their sum has no ripple
@@ -127,7 +130,7 @@ def _measured(prior: Hypotheses, law: Pieces, sensor: AffineMap, y: Array) -> tu
 
 
 def _bins(state: Hypotheses, w: Pieces) -> NDArray[np.intp]:
-    """For each hypothesis and piece, its bin along the direction in which their means differ most."""
+    """For each hypothesis and piece, its bin along the directions in which their means differ most."""
     weights = w.weights.sum(axis=1)
     w_means = (w.weights * w.means).sum(axis=1) / np.where(weights > 0.0, weights, 1.0)
     w_scatter = (w.weights * (w.means - w_means[:, None]) ** 2).sum(axis=1)
@@ -142,43 +145,42 @@ def _bins(state: Hypotheses, w: Pieces) -> NDArray[np.intp]:
     widths, axes = np.linalg.eigh(between / np.outer(units, units))
     if widths[-1] <= _NEGLIGIBLE:
         return np.zeros(w.means.shape, np.intp)
-    axis = axes[:, -1] / units / np.sqrt(widths[-1])
-    places = ((state.means - centre) @ axis)[:, None] + (state.directions @ axis)[:, None] * w.means
-
-    # Bins widen outwards: an unlikely hypothesis far out must survive, since it may prove right.
-    places = np.arcsinh(places)
-    alive = places[w.weights > 0.0]
-    shares = (places - alive.min()) / (np.ptp(alive) or 1.0)
-    bins: NDArray[np.intp] = np.clip(shares * _BINS, 0, _BINS - 1).astype(np.intp)
+    wide = np.flatnonzero(widths >= _WIDE**2 * widths[-1])[-len(_BINS) :]
+    count = _BINS[len(wide) - 1]
+    bins = np.zeros(w.means.shape, np.intp)
+    for axis in (axes[:, wide] / np.sqrt(widths[wide])).T / units:
+        places = ((state.means - centre) @ axis)[:, None] + (state.directions @ axis)[:, None] * w.means
+        # Bins widen outwards: an unlikely hypothesis far out must survive, since it may prove right.
+        shares = (np.arcsinh(places) / np.arcsinh(_FARTHEST) + 1.0) / 2.0
+        bins = count * bins + np.clip(shares * count, 0, count - 1).astype(np.intp)
     return bins
 
 
 def _merged(state: Hypotheses, w: Pieces, bins: NDArray[np.intp]) -> Hypotheses:
     """One Gaussian for each bin, with the mean and covariance of all that falls in it."""
-    count = len(state.weights)
-    cells = (bins * count + np.arange(count)[:, None]).ravel()
+    # First the pieces of one hypothesis that share a bin, since they differ only in w.
+    alive = np.nonzero(w.weights)
+    parents, bins = alive[0], bins[alive]
+    starts = np.flatnonzero(np.diff(parents, prepend=-1) | np.diff(bins, prepend=-1))
+    masses = np.add.reduceat(w.weights[alive], starts)
+    w_means = np.add.reduceat((w.weights * w.means)[alive], starts) / masses
+    w_squares = np.add.reduceat((w.weights * (w.variances + w.means**2))[alive], starts) / masses
+    w_variances = np.maximum(w_squares - w_means**2, 0.0)
+    parents, directions = parents[starts], state.directions[parents[starts]]
+    points = state.means[parents] + directions * w_means[:, None]
 
-    def summed(values: Array) -> Array:
-        """Over the pieces that share a bin (rows) and a hypothesis (columns)."""
-        return np.asarray(np.bincount(cells, values.ravel(), _BINS * count), float).reshape(_BINS, count)
+    _, places = np.unique(bins[starts], return_inverse=True)
+    weights = np.bincount(places, masses)
+    average = csr_array((masses / weights[places], (places, np.arange(len(places)))))
+    means = average @ points
+    spreads = state.covariances[parents] + _outer(points - means[places])
+    spreads += w_variances[:, None, None] * _outer(directions)
+    covariances = (average @ spreads.reshape(len(spreads), -1)).reshape(-1, *spreads.shape[1:])
+    return Hypotheses(np.asarray(weights, float), means, covariances, np.zeros_like(means))
 
-    masses = summed(w.weights)
-    w_means = summed(w.weights * w.means) / np.where(masses > 0.0, masses, 1.0)
-    w_scatter = summed(
-        w.weights * (w.variances + (w.means - w_means.ravel()[cells].reshape(bins.shape)) ** 2)
-    )
-    filled = masses.any(axis=1)
-    weights = masses[filled].sum(axis=1)
-    shares = masses[filled] / weights[:, None]
 
-    points = state.means + w_means[filled, :, None] * state.directions
-    means = np.einsum("bh,bhi->bi", shares, points)
-    deviations = points - means[:, None]
-    outer = state.directions[:, :, None] * state.directions[:, None, :]
-    covariances = np.tensordot(shares, state.covariances, 1)
-    covariances += np.tensordot(w_scatter[filled] / weights[:, None], outer, 1)
-    covariances += (shares[:, :, None] * deviations).mT @ deviations
-    return Hypotheses(weights, means, covariances, np.zeros_like(means))
+def _outer(rows: Array) -> Array:
+    return rows[:, :, None] * rows[:, None, :]
 
 
 @lru_cache(maxsize=8)

@@ -99,6 +99,22 @@ def test_the_limit_on_rao_is_the_posterior_on_a_grid_of_noises():
     assert_allclose(ours[-1], weights @ states / weights.sum(), atol=2e-3)
 
 
+def test_the_limit_holds_where_the_posterior_is_wide_in_two_directions():
+    """This plant has two zeros outside the unit circle."""
+    plant = Plant(random_model(6, nx=5, nw=1, ny=1, R=0.01), stats.expon(), samples=40)
+    Y = plant.trial(0).Y
+    x, P = course(GaussianSumFilter(plant.model, plant.true_w.laws), Y)
+    long_window = am.MHE(plant.model, 20, w_law=stats.expon()).run(Y).x
+    assert np.mean((x - long_window) ** 2) < 0.02 * P.diagonal(axis1=1, axis2=2).mean()
+
+
+def test_a_particle_filter_that_is_lost_is_no_limit():
+    for name, is_limit in ("level-clipped", True), ("random-sparse", False):
+        plant = replace(make_plant(name), samples=60, particles=1000)
+        study = horizon_study(plant, ["ekf"], [1], 1, with_baselines=["particle filter"])
+        assert (study.limit is not None) == is_limit
+
+
 def test_the_limit_does_not_depend_on_the_states_units():
     plant = make_plant("rao")
     model, units = plant.model, np.array([1e-6, 1e4])

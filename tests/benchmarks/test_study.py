@@ -186,7 +186,11 @@ def test_format_1_opens():
 
 def test_coverage_is_that_of_a_gaussian_where_the_model_is_right():
     study = horizon_study(
-        Plant(scalar(A=0.5), samples=3000), ["ekf"], [1], 1, with_baselines=["Kalman filter"]
+        Plant(scalar(A=0.5), samples=3000, reference_horizon=1),
+        ["ekf"],
+        [1],
+        1,
+        with_baselines=["Kalman filter"],
     )
     for cell in study.cells:
         assert_allclose([cell.coverage, cell.reported_std / cell.rmse], [0.9545, 1.0], rtol=0.02)
