@@ -61,6 +61,9 @@ class Window(NamedTuple):
     nonlinear: Callable[[], tuple[NoisyMap, NoisyMap]] | None = None  # gives `departing`
     # With estimate="mean": the value and variance (T, nc, 2) of the observation that stands in for each bound.
     sites: Array | None = None
+    P: Array | None = (
+        None  # (T, nx, nx) the smoothed covariances. `Estimate.window` has them, and an updater not
+    )
 
     @property
     def stage_arrays(self) -> StageArrays:

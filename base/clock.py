@@ -58,6 +58,14 @@ class Clock:
     def at(self, time: float, samples: int) -> "Clock":
         return Clock(self.period, Mark(time, samples), self.unit, self.count)
 
+    def with_earlier_sample(self) -> "Clock":
+        """After a sample has been put in before the marked ones."""
+        time = self.time and Mark(self.time.value, self.time.samples + 1)
+        count = self.count and Count(
+            Mark(self.count.last.value, self.count.last.samples + 1), self.count.stride
+        )
+        return replace(self, time=time, count=count)
+
     def read_one(self, t: Any, time_unit: str | None, samples: int) -> tuple["Clock", float]:
         """The time of a single sample, in the unit of dt."""
         if isinstance(t, float) and math.isfinite(t) and time_unit is None:

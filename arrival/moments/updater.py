@@ -31,7 +31,9 @@ class Moments:
             raise ValueError(f"memory is a number of samples, 1 or more; got {self.memory}")
 
     def update(self, prior: Prior, window: Window) -> Prior:
-        last = prior.memory or new_bank(prior, window)._asdict()
+        last = prior.memory
+        if not last or len(last["is_noise"]) != window.E.shape[1]:  # a sample's own bounds can add a row
+            last = new_bank(prior, window)._asdict()
         memory = _copied(last)
         guide = next_guide(last, window)
         keep = 1.0 - 1.0 / self.memory

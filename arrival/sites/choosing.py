@@ -27,6 +27,8 @@ def chosen_laws(model: System, w_law: Laws, v_law: Laws, lower: Array, upper: Ar
         raise ValueError(
             "Q_density makes the noise of every interval Gaussian, so it takes no w_law; give Q instead"
         )
+    if w_law is not None and getattr(model, "Q_density", None) is not None:
+        raise ValueError("the white noise of Q_density is Gaussian; for a noise with a law, give the model Q")
     w = slice(model.nx, model.nx + model.nw)
     v = slice(w.stop, None)
     stated = stated_laws(w_law, Noise("w", model.noise_names, model.Q_root, lower[w], upper[w], 0))

@@ -5,6 +5,7 @@ from arrival_mhe.base.arrays import Bounds, Values
 from arrival_mhe.base.options import names_mistyped_options
 from arrival_mhe.estimators.mhe import MHE
 from arrival_mhe.models.linear import LinearModel
+from arrival_mhe.terms.conditions import ConditionReader
 from arrival_mhe.window.closed_form import ClosedFormSolver
 
 
@@ -34,3 +35,4 @@ class ExplicitMHE(MHE):
             )
         super().__init__(model, horizon, x0, arrival="fixed", x_bounds=x_bounds)
         self._loop.solver = ClosedFormSolver(checks.positive(alpha, "alpha", or_zero=True), on_infeasible)
+        self._conditions = ConditionReader(model, self._loop.staging.rows, is_robust=False, takes_Q=False)

@@ -14,14 +14,13 @@ from arrival_mhe.base.options import names_mistyped_options
 from arrival_mhe.base.progress import progress_bar
 from arrival_mhe.base.records import as_record, ordered_columns, whole_samples
 from arrival_mhe.base.sampling import Samples
-from arrival_mhe.filters.gaussian import observe
 from arrival_mhe.models.functions import FunctionModel
 from arrival_mhe.qp import Solution, StagedQP
 from arrival_mhe.results.collecting import smoothed_run
 from arrival_mhe.results.run import Run
 from arrival_mhe.terms.constraints import Rows, gather_rows
 from arrival_mhe.terms.losses import Loss, make_loss
-from arrival_mhe.window.filtering import last_belief
+from arrival_mhe.window.covariances import smoothed_covariances
 from arrival_mhe.window.linearising import Lineariser
 from arrival_mhe.window.loop import WindowLoop
 from arrival_mhe.window.nonlinear import NonlinearStaging
@@ -104,11 +103,12 @@ def fit(
         staging.lineariser = _EndedLineariser(problem.model, rows, end, tick)
         state = WindowLoop(staging, solver, Fixed(), horizon=None).solve_record(problem.prior, samples, warm)
 
-    run = smoothed_run(staging, record, state, samples.rows)
+    run = smoothed_run(staging, record, state, samples.rows, covariance=False)
+    run.P = covariances = smoothed_covariances(staging, state)[samples.rows]
     parameters = slice(own, own + len(model.estimated))
     return Fit(
         parameters=dict(zip(model.estimated, run.x[-1, parameters].tolist(), strict=True)),
-        covariance=_last_covariance(state.qp, end)[parameters, parameters],
+        covariance=covariances[-1, parameters, parameters].copy(),
         run=run,
         inputs=record.u + (0.0 if input_noise is None else run.x[:, model.nx :]),
         status=state.solution.status,
@@ -180,10 +180,3 @@ class _EndedLineariser(Lineariser):
         lower = -upper
         lower[-1] = upper[-1] = self._values
         return qp.with_rows(np.eye(z.shape[1])[None, self._held], lower, upper, np.zeros(len(self._held)))
-
-
-def _last_covariance(qp: StagedQP, end: Array) -> Array:
-    z, U = last_belief(qp)
-    for i in np.flatnonzero(~np.isnan(end)):
-        observe(z, U, np.eye(len(z))[i], end[i], 0.0)
-    return U.T @ U

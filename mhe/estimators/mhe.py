@@ -1,7 +1,7 @@
 """The moving horizon estimator, as users meet it."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Self
 
@@ -25,7 +25,9 @@ from arrival_mhe.models.base import Model
 from arrival_mhe.qp import Solver
 from arrival_mhe.results.collecting import empty_run, fill_row, smoothed_run
 from arrival_mhe.results.estimate import Estimate
+from arrival_mhe.results.forecasting import future_record
 from arrival_mhe.results.run import Run
+from arrival_mhe.terms.conditions import ConditionReader, Conditions, by_sample
 from arrival_mhe.terms.constraints import ConvexConstraints, Inequality, Rows, gather_rows
 from arrival_mhe.terms.losses import Loss, make_loss
 from arrival_mhe.window.kinds import staging_for
@@ -131,6 +133,7 @@ class MHE(Sealed):
             staging, window_solver, chosen_updater(arrival, rows.laws), horizon, reports_mean
         )
         self._corrector = WindowSolver(loss=robust, tolerance=tolerance)
+        self._conditions = ConditionReader(model, rows, is_robust=robust is not None)
         self.reset()
         self._seal()
 
@@ -185,23 +188,42 @@ class MHE(Sealed):
         self._session: Session = Session(self._loop, self._corrector, self._first_prior)
 
     def step(
-        self, y: Values, u: Values = None, *, t: object = None, time_unit: str | None = None
+        self,
+        y: Values,
+        u: Values = None,
+        *,
+        t: object = None,
+        time_unit: str | None = None,
+        R: Values = None,
+        Q: Values = None,
+        x_bounds: Bounds = None,
     ) -> Estimate:
         """Take the sample y[k], with NaN or None for a channel that was not measured.
 
         `u` is u[k]. In closed loop, leave it out and call `apply` once it is chosen. With the time `t`,
         skipped samples count as not measured, and a continuous model steps over the real interval.
         A timestamp counts in `time_unit`.
+
+        `R` and `x_bounds` take the place of the usual ones for this sample, and `Q` for the transition out of it.
+        An entry that is None or NaN stays as usual.
         """
         measured = as_measurement(self._model, y, t is not None)
         applied = self._unstated_input if u is None else as_input(self._model, u)
         if t is None and time_unit is not None:
             raise ValueError("time_unit is the unit in which t counts; pass t too, or leave it out")
+        conditions = None
+        if R is not None or Q is not None or x_bounds is not None:
+            conditions = self._conditions.one(measured, R, Q, x_bounds)
+        return self._step(measured, applied, t, time_unit, conditions)
+
+    def _step(
+        self, y: Array, u: Array | None, t: object, time_unit: str | None, conditions: Conditions | None
+    ) -> Estimate:
         try:
             if t is None:
-                return self._session.step(measured, applied)
+                return self._session.step(y, u, conditions)
             clock, now = self._session.clock.read_one(t, time_unit, self.samples)
-            return self._session.step_at(measured, applied, clock, now)
+            return self._session.step_at(y, u, clock, now, conditions)
         except SystemError as error:
             raise interrupt_behind(error) or error from None
 
@@ -218,23 +240,27 @@ class MHE(Sealed):
         return self._session.prepare()
 
     def amend(
-        self, y: Values, age: int | None = None, *, t: object = None, time_unit: str | None = None
+        self,
+        y: Values,
+        age: int | None = None,
+        *,
+        t: object = None,
+        time_unit: str | None = None,
+        R: Values = None,
     ) -> Estimate:
-        """Add a measurement that arrived late, taken `age` samples ago or at time `t`.
+        """Add a measurement that arrived late, taken `age` samples ago or at time `t`, with its own `R` if it has one.
 
+        On a continuous model, one between two samples becomes a sample of its own.
         Return the current estimate, as it would be had the measurement come on time.
         """
         if (age is None) == (t is None) or (t is None and time_unit is not None):
             raise ValueError("amend needs either age, in samples, or the time t")
         measured = as_measurement(self._model, y, is_timed=True)
-        if t is not None:
-            _, time = self._session.clock.read_one(t, time_unit, self.samples)
-            age = self._session.age_at(time)
-            if age is None:
-                raise ValueError(
-                    f"no sample in the window has the time {t}; one that is too old needs a longer horizon"
-                )
-        return self._session.amend(measured, checks.whole(age, "age"))
+        conditions = self._conditions.one(measured, R, None, None)
+        if t is None:
+            return self._session.amend(measured, checks.whole(age, "age"), conditions)
+        _, time = self._session.clock.read_one(t, time_unit, self.samples)
+        return self._session.amend_at(measured, time, conditions)
 
     def run(
         self,
@@ -243,6 +269,9 @@ class MHE(Sealed):
         *,
         t: object = None,
         time_unit: str | None = None,
+        R: Values = None,
+        Q: Values = None,
+        x_bounds: Bounds = None,
         covariance: bool = True,
         progress: bool | None = None,
     ) -> Run:
@@ -250,27 +279,40 @@ class MHE(Sealed):
 
         `t` gives the samples' times, and defaults to a DataFrame's index where that tells time.
         Timestamps count in `time_unit`. With `advanced_step`, `prepare` is called between the rows.
+        `R`, `Q` and each side of `x_bounds` have what `step` takes for each row of Y, or one number for all.
         If a step fails, the estimator is as it was before the call, and the error's `run` holds the rows done.
         """
         session = self._session
         record = as_record(self._model, Y, U, t, time_unit)
         clock, times = session.clock.read(record.times, time_unit, self.samples)
+        conditions = self._conditions.for_rows(record.y, record.index, R, Q, x_bounds)
         run = empty_run(self._loop.staging, record, covariance)
         with session.undone_on_error():
             session.clock = clock
-            self._step_through(record, times, run, progress)
+            self._step_through(record, times, conditions, run, progress)
             session.clock = session.clock.after(record.times, self.samples)
         return run
 
-    def _step_through(self, record: Record, times: Array | None, run: Run, progress: bool | None) -> None:
+    def _step_through(
+        self,
+        record: Record,
+        times: Array | None,
+        conditions: list[Conditions | None],
+        run: Run,
+        progress: bool | None,
+    ) -> None:
         before = self.samples
         done = 0
         try:
             for k in track(range(len(run)), "Estimating", progress):
                 if self._is_advanced:
                     self.prepare()
-                u = record.u[k] if self._model.nu else None
-                fill_row(run, k, self.step(record.y[k], u, t=None if times is None else times[k]))
+                t = None if times is None else times[k]
+                if conditions[k] is None:  # a subclass may have its own `step`
+                    estimate = self.step(record.y[k], record.u[k] if self._model.nu else None, t=t)
+                else:
+                    estimate = self._step(record.y[k], record.u[k].copy(), t, None, conditions[k])
+                fill_row(run, k, estimate)
                 done += 1
             if times is not None:
                 sampling.warn_of_gaps(self._model, times, self.samples - before)
@@ -281,7 +323,18 @@ class MHE(Sealed):
             vars(error)["run"] = run.rows(slice(done))
             raise error from error.__cause__
 
-    def smooth(self, Y: Values, U: Values = None, *, t: object = None, time_unit: str | None = None) -> Run:
+    def smooth(
+        self,
+        Y: Values,
+        U: Values = None,
+        *,
+        t: object = None,
+        time_unit: str | None = None,
+        R: Values = None,
+        Q: Values = None,
+        x_bounds: Bounds = None,
+        covariance: bool = True,
+    ) -> Run:
         """Estimate every state from the whole record and x0, P0, in one solve. The estimator is not changed."""
         if _learns(self._loop.staging.rows):
             raise ValueError(
@@ -289,10 +342,31 @@ class MHE(Sealed):
             )
         record = as_record(self._model, Y, U, t, time_unit)
         if not len(record.y):
-            return empty_run(self._loop.staging, record, covariance=False)
+            return empty_run(self._loop.staging, record, covariance)
         samples = whole_samples(self._model, record, time_unit)
-        state = self._loop.solve_record(self._first_prior, samples)
-        return smoothed_run(self._loop.staging, record, state, samples.rows)
+        by_row = self._conditions.for_rows(record.y, record.index, R, Q, x_bounds)
+        conditions = by_sample(by_row, record.y, samples.rows)
+        state = self._loop.solve_record(self._first_prior, samples, conditions=conditions)
+        return smoothed_run(
+            self._loop.staging, record, state, samples.rows, checks.flag(covariance, "covariance")
+        )
+
+    def jump(self, f: Callable[[Array], Values]) -> Estimate | None:
+        """Change the current state to f(x), as a dose, a refill or a reset does. Return the estimate after it.
+
+        The window and the covariance carry on through f's tangent at the estimate. Before the first sample, it
+        changes x0 and P0 until the next `reset`, and returns None.
+        """
+        return self._session.jump(f)
+
+    def forecast(self, n: int, U: Values = None) -> Run:
+        """The next n samples: `x` and `std`, `predicted` and `predicted_std`. The estimator is not changed.
+
+        `U` has those samples' inputs, as in `run`. By default the last input is held.
+        """
+        return self._session.forecast(
+            future_record(self._model, self._session.clock, self._session.settled(), n, U)
+        )
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint. An existing file is replaced only once the new one is complete."""

@@ -1,20 +1,32 @@
 """All that changes as an estimator runs. Its methods take arguments that are already checked."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
 
 from arrival_mhe.arrival import Prior
 from arrival_mhe.base import sampling
-from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.arrays import Array, Values
 from arrival_mhe.base.clock import Clock
+from arrival_mhe.base.records import Record
+from arrival_mhe.filters.gaussian import Gaussian, square_root
 from arrival_mhe.qp import SolverError
 from arrival_mhe.results.estimate import Estimate
+from arrival_mhe.results.forecasting import forecast_run
+from arrival_mhe.results.run import Run
+from arrival_mhe.terms.conditions import Conditions
+from arrival_mhe.window import revising
 from arrival_mhe.window.advanced import Correction, Prepared
+from arrival_mhe.window.covariances import state_root
+from arrival_mhe.window.jumps import tangent_jump
 from arrival_mhe.window.loop import WindowLoop
+from arrival_mhe.window.overrides import jump_at
 from arrival_mhe.window.solving import WindowSolver
 from arrival_mhe.window.state import State, Unstarted
+
+_SAME_TIME = 1e-6  # of an interval
 
 
 class Session:
@@ -33,9 +45,7 @@ class Session:
         self.clock = Clock(self._model.dt)
         self._prepared: Prepared | None = None
         self._put_off: Correction | None = None  # while there is one, `state` lacks its measurement
-        self._spent: Correction | None = (
-            None  # kept, so that `prepare` frees its arrays and not the urgent `step`
-        )
+        self._spent: Correction | None = None  # so that `prepare` frees it, and not the urgent `step`
 
     @property
     def samples(self) -> int:
@@ -45,28 +55,42 @@ class Session:
     def is_prepared(self) -> bool:
         return self._prepared is not None
 
-    def step(self, y: Array, u: Array | None) -> Estimate:
+    def step(self, y: Array, u: Array | None, conditions: Conditions | None = None) -> Estimate:
         """The next sample."""
-        if self._prepared is not None and (estimate := self._corrected(self._prepared, y, u)):
+        prepared = self._prepared if conditions is None else None  # it was solved under the usual ones
+        if prepared is not None and (estimate := self._corrected(prepared, y, u)):
             return estimate
-        return self._take(self._loop.advance(self.settled(), y, u, self._interval))
+        self._prepared = None  # its row is written over
+        return self._take(self._loop.advance(self.settled(), y, u, self._interval, conditions))
 
-    def step_at(self, y: Array, u: Array | None, clock: Clock, now: float) -> Estimate:
+    def step_at(
+        self, y: Array, u: Array | None, clock: Clock, now: float, conditions: Conditions | None = None
+    ) -> Estimate:
         """A sample with its time, and the clock that has read it."""
         before = clock.now(self.samples)
         steps = None
         if before is not None and before != now:
             steps = sampling.split_interval(self._model, clock.period, before, now)
         if before == now:
-            state = self._loop.amended(self._started(), y, age=0)
-            estimate = self._take(state if u is None else state.with_input(u))
+            estimate = self._merged(y, u, conditions)
         elif steps is None or (steps.number, steps.length) == (1, self._interval):
-            estimate = self.step(y, u)
+            estimate = self.step(y, u, conditions)
             self.state.span.stamp(now)
         else:
-            estimate = self._take(self._loop.advance_by(self._started(), steps, y, u))
+            estimate = self._take(self._loop.advance_by(self._started(), steps, y, u, conditions))
         self.clock = clock.at(now, self.samples)
         return estimate
+
+    def _merged(self, y: Array, u: Array | None, conditions: Conditions | None) -> Estimate:
+        """Further readings at the last sample's time."""
+        state = self._started()
+        if jump_at(state.span.tape, state.span.last) is not None:
+            raise ValueError(
+                "the state has jumped since the sample at this time. Give a reading after the jump a later t, "
+                "and pass one from before it to amend"
+            )
+        state = revising.amended(self._loop, state, y, 0, conditions)
+        return self._take(state if u is None else state.with_input(u))
 
     def _take(self, state: State) -> Estimate:
         if state.u is not None:
@@ -83,17 +107,49 @@ class Session:
             self._prepared = None
         self.state = self.state.with_input(u)
 
-    def amend(self, y: Array, age: int) -> Estimate:
-        self.state = self._loop.amended(self._started(), y, age)
-        self._prepared = None
+    def amend(self, y: Array, age: int, conditions: Conditions | None) -> Estimate:
+        self.state = revising.amended(self._loop, self._started(), y, age, conditions)
         return Estimate(self.state, self._staging)
 
-    def age_at(self, time: float) -> int | None:
-        """Of the window's sample with this time, if it has one."""
-        span = self.state.span
-        offsets = np.abs(span.tape.t[span.rows][::-1] - time)
-        is_near = offsets <= sampling.JITTER * (self.clock.period or 0.0)
-        return int(np.nanargmin(offsets)) if is_near.any() else None
+    def amend_at(self, y: Array, time: float, conditions: Conditions | None) -> Estimate:
+        """A discrete model takes it for the nearest sample's. On a continuous one it lands at its own time."""
+        state = self._started()
+        times = state.span.tape.t[state.span.rows]
+        offsets = np.abs(times[::-1] - time)
+        jitter = sampling.JITTER * (self.clock.period or 0.0)
+        rounding = _SAME_TIME * self._interval + 2.0 * math.ulp(time)
+        if (offsets <= (rounding if self._model.continuous else jitter)).any():
+            return self.amend(y, int(np.nanargmin(offsets)), conditions)
+        if self._model.continuous and (times < time).any() and (times > time).any():
+            self.state = revising.inserted(self._loop, state, y, time, conditions)
+            self.clock = self.clock.with_earlier_sample()
+            return Estimate(self.state, self._staging)
+        if self._model.continuous and 0.0 < time - times[-1] <= jitter:  # not late after all
+            return self.step_at(y, state.u, self.clock, time, conditions)
+        between = "" if self._model.continuous else ", and one between two samples a continuous model"
+        raise ValueError(
+            f"no sample in the window has the time {time:.12g}; one that is too old needs a longer horizon{between}"
+        )
+
+    def jump(self, f: Callable[[Array], Values]) -> Estimate | None:
+        """Before the first sample it changes the prior, and there is no estimate yet."""
+        state, names = self.settled(), self._model.state_names
+        if isinstance(state, Unstarted):
+            mean, root = state.prior.mean, state.prior.root
+            jump = tangent_jump(f, mean, np.linalg.norm(root, axis=0), names)
+            self.state = Unstarted(state.span, Prior.from_root(jump(mean), square_root(root @ jump.matrix.T)))
+            return None
+        before = Estimate(state, self._staging)
+        jump = tangent_jump(f, before.x, np.sqrt(np.diag(before.P)), names)
+        return self._take(revising.jumped(self._loop, state, jump))
+
+    def forecast(self, record: Record) -> Run:
+        state = self.settled()
+        if isinstance(state, Unstarted):
+            start = Gaussian(state.prior.mean, state.prior.root)
+        else:
+            start = Gaussian(state.x, state_root(self._staging, state, state.sites))
+        return forecast_run(self._staging, self._loop.extended(state, record.u), start, state.prior, record)
 
     def prepare(self) -> Array:
         """Solve the next window without its measurement, and return the predicted state."""

@@ -21,6 +21,7 @@ from arrival_mhe.estimators.mhe import MHE
 from arrival_mhe.files.layout import Column
 from arrival_mhe.files.logs import LogFormat, TimeColumn, time_columns
 from arrival_mhe.files.text import decoded, lookalike_at
+from arrival_mhe.filters.laws.law import Law
 from arrival_mhe.models.base import Model
 from arrival_mhe.models.linear import LinearModel
 from arrival_mhe.terms.constraints import Inequality
@@ -67,10 +68,22 @@ def read_model(path: PathLike) -> ModelFile:
                 f"a model file is at most {MAX_BYTES / 1e6:g} MB; are the model and the log swapped?"
             )
         described = _describe(_load_python(file) if file.suffix.lower() == ".py" else _load_toml(file))
+        _load_saved_laws(described.options, file.parent)
         described.estimator()
     except (ValueError, TypeError) as error:
         raise ValueError(f"{path}: {error}") from None
     return described
+
+
+def _load_saved_laws(options: dict[str, Any], folder: Path) -> None:
+    """A law may be named by the file that `Law.save` wrote, from the model file's own folder."""
+
+    def loaded(law: Any) -> Any:
+        return Law.load(folder / law) if isinstance(law, str) and law.lower().endswith(".json") else law
+
+    for key in options.keys() & {"w_law", "v_law"}:
+        given = options[key]
+        options[key] = [loaded(law) for law in given] if isinstance(given, list) else loaded(given)
 
 
 def _load_toml(file: Path) -> dict[str, Any]:

@@ -5,6 +5,7 @@ import numpy as np
 from arrival_mhe.base.records import Record
 from arrival_mhe.results.estimate import Estimate
 from arrival_mhe.results.run import Run
+from arrival_mhe.window.covariances import smoothed_covariances
 from arrival_mhe.window.staging import Staging
 from arrival_mhe.window.state import State
 
@@ -41,11 +42,15 @@ def fill_row(run: Run, k: int, estimate: Estimate) -> None:
         run.weights[k] = estimate.weights
 
 
-def smoothed_run(staging: Staging, record: Record, state: State, stages: list[int]) -> Run:
+def smoothed_run(
+    staging: Staging, record: Record, state: State, stages: list[int], covariance: bool = True
+) -> Run:
     """From the window over the whole record, in which the record's rows are these stages."""
     run = empty_run(staging, record, covariance=False)
     x, _, v = state.qp.split(state.reported[stages])
     run.x[:] = x
+    if covariance:
+        run.P = smoothed_covariances(staging, state)[stages]
     run.z[:] = staging.algebraic(state)[stages]
     run.predicted[:] = record.y - v
     run.status = [state.solution.status] * len(run)

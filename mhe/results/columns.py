@@ -8,7 +8,8 @@ import numpy as np
 
 from arrival_mhe.base.arrays import Array
 
-_ARRAYS = ("x", "P", "z", "y", "predicted", "weights")  # those with a row for each sample
+FORECAST = "forecast"  # the status of each row of one
+_ARRAYS = ("x", "P", "z", "y", "predicted", "weights", "S")  # those with a row for each sample
 
 
 @dataclass(repr=False)
@@ -25,6 +26,9 @@ class Columns:
     algebraic_names: tuple[str, ...]
     output_names: tuple[str, ...]
     x_bounds: tuple[Array, Array]
+    S: Array | None = (
+        None  # (T, ny, ny) in a forecast: the covariance of the readings to come about `predicted`
+    )
 
     def __len__(self) -> int:
         return len(self.x)
@@ -35,6 +39,13 @@ class Columns:
         if self.P is None:
             raise ValueError("this run has no covariances; use run(..., covariance=True)")
         return np.sqrt(np.diagonal(self.P, axis1=1, axis2=2))
+
+    @property
+    def predicted_std(self) -> Array:
+        """In a forecast, the standard deviations of the readings to come, (T, ny). The sensors' noise is in them."""
+        if self.S is None:
+            raise ValueError("only a forecast has predicted_std; see MHE.forecast")
+        return np.sqrt(np.diagonal(self.S, axis1=1, axis2=2))
 
     def rows(self, chosen: slice) -> Self:
         """A part of the run."""

@@ -5,8 +5,9 @@ import numpy as np
 from arrival_mhe.arrival import Prior, Window
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.window.advanced import Correction
-from arrival_mhe.window.filtering import last_belief
+from arrival_mhe.window.covariances import smoothed_covariances, state_root
 from arrival_mhe.window.mean import posterior_mean
+from arrival_mhe.window.overrides import jump_at
 from arrival_mhe.window.staging import Staging
 from arrival_mhe.window.state import State
 
@@ -22,6 +23,8 @@ class Estimate:
     def __init__(self, source: State | Correction, staging: Staging) -> None:
         z = source.reported if isinstance(source, State) else source.solution.z
         self.x: Array = z[-1, : staging.model.nx].copy()
+        if isinstance(source, State) and (jump := jump_at(source.span.tape, source.span.last)) is not None:
+            self.x = jump(self.x)
         self._source = source
         self._staging = staging
 
@@ -61,8 +64,10 @@ class Estimate:
         )
 
     def _covariance(self, sites: Array | None) -> Array:
-        _, rows = last_belief(self._staging.gaussian(self._full), sites)
-        root = rows[:, : len(self.x)]
+        state = self._full
+        root = state_root(self._staging, state, sites)
+        if (jump := jump_at(state.span.tape, state.span.last)) is not None:
+            root = root @ jump.matrix.T
         return root.T @ root
 
     @property
@@ -73,15 +78,17 @@ class Estimate:
 
     @property
     def window(self) -> Window:
-        """The solved window: `.x` holds the smoothed states, `.w` and `.v` the noises."""
+        """The solved window: `.x` holds the smoothed states, `.P` their covariances, `.w` and `.v` the noises."""
         state = self._full
         window = self._staging.window(state)._replace(z=state.reported, nonlinear=None, sites=None)
+        window = window._replace(P=smoothed_covariances(self._staging, state))
         return Window._make(part.copy() if isinstance(part, np.ndarray) else part for part in window)
 
     @property
     def z(self) -> Array:
         """The algebraic states of a DAE model."""
-        return self._staging.algebraic(self._answer)[-1, :]
+        span = self._answer.span
+        return self._staging.algebraic_at(span.moved(dropped=span.length - 1), self.x[None])[0, :]
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -99,5 +106,13 @@ class Estimate:
         """This sample's y as predicted from the estimate before it. An angle is on the turn of its reading."""
         state = self._full
         span, row = state.span, state.span.last
-        x = self._staging.transition(span, row - 1)(span.tape.filtered[row - 1]) if row else state.prior.mean
-        return self._staging.model.angles.nearest(self._staging.sensor(span, row)(x), span.tape.y[row])
+        staging = self._staging
+        x = staging.transition(span, row - 1)(span.tape.filtered[row - 1]) if row else state.prior.mean
+        bias: Array | float = 0.0
+        if staging.rows.laws is not None:  # a law's mean is part of the model
+            before = span.tape.filtered[row - 1] if row else x
+            noises = staging.noises(span, row, state.prior, before)
+            if row:
+                x = x + staging.transition(span, row - 1).linearised(before).gain @ noises.w.mean
+            bias = noises.v.mean
+        return staging.model.angles.nearest(staging.sensor(span, row)(x) + bias, span.tape.y[row])

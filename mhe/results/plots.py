@@ -11,13 +11,19 @@ from arrival_mhe.base import checks
 from arrival_mhe.base.arrays import Array, Values
 from arrival_mhe.base.records import ordered_columns
 from arrival_mhe.results import style
-from arrival_mhe.results.columns import Columns
+from arrival_mhe.results.columns import FORECAST, Columns
+from arrival_mhe.results.fans import draw_fans, times_ahead
 from arrival_mhe.terms.losses import REJECTED
 
 Times = NDArray[np.generic]
 
 
-def plot_run(run: Columns, truth: Values, states: str | int | Sequence[str | int] | None) -> Figure:
+def plot_run(
+    run: Columns,
+    truth: Values,
+    states: str | int | Sequence[str | int] | None,
+    forecast: Columns | None = None,
+) -> Figure:
     names = [*run.state_names, *run.algebraic_names]
     chosen = _positions(states, names)
     outputs = min(len(run.output_names), style.MAX_PANELS)
@@ -25,8 +31,16 @@ def plot_run(run: Columns, truth: Values, states: str | int | Sequence[str | int
     if truth is not None:
         true = checks.record(ordered_columns(truth, run.state_names, "truth"), len(run.state_names), "truth")
     t = _times(run)
-    label = getattr(run.index, "name", None) or ("sample" if run.index is None else "time")
+    label = getattr(run.index, "name", None) or _axis_label(run)
     figure, axes = style.time_panels(outputs + len(chosen), label, rotation=20 if t.dtype.kind == "M" else 0)
+
+    if run.status[:1] == [FORECAST]:
+        draw_fans(axes, outputs, chosen, t, run)
+        for i, axis in zip(chosen, axes[outputs:], strict=True):
+            if true is not None and i < len(run.state_names):
+                axis.plot(t, true[:, i], "k:", linewidth=1.2, label="true")
+        style.shared_legend(figure)
+        return figure
 
     for i, axis in enumerate(axes[:outputs]):
         _draw_output(axis, t, run, i)
@@ -37,12 +51,28 @@ def plot_run(run: Columns, truth: Values, states: str | int | Sequence[str | int
         if i < len(run.state_names):
             _draw_around_state(axis, t, run, i, true)
 
+    if forecast is not None:
+        if (forecast.state_names, forecast.y.shape[1]) != (
+            run.state_names,
+            run.y.shape[1],
+        ) or forecast.S is None:
+            raise ValueError(
+                "forecast must be the result of forecast() on an estimator with this run's model"
+            )
+        draw_fans(axes, outputs, chosen, times_ahead(t, forecast), forecast)
+
     if states is None and max(len(names), len(run.output_names)) > style.MAX_PANELS:
         figure.supxlabel(
             f"The first {style.MAX_PANELS} states and outputs. Choose others with plot(states=...)."
         )
     style.shared_legend(figure)
     return figure
+
+
+def _axis_label(run: Columns) -> str:
+    if run.status[:1] == [FORECAST] and isinstance(run.index, np.ndarray):
+        return {"i": "samples ahead", "m": "seconds ahead"}.get(run.index.dtype.kind, "time ahead")
+    return "sample" if run.index is None else "time"
 
 
 def _positions(states: str | int | Sequence[str | int] | None, names: list[str]) -> list[int]:

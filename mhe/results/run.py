@@ -37,6 +37,8 @@ class Run(Columns):
             blocks.append((self.std, [f"{name}_std" for name in self.state_names]))
         if details:
             blocks.append((self.predicted, [f"{name}_predicted" for name in self.output_names]))
+        if details and self.S is not None:
+            blocks.append((self.predicted_std, [f"{name}_predicted_std" for name in self.output_names]))
         if details and self.weights is not None:
             blocks.append((self.weights, [f"{name}_weight" for name in self.output_names]))
         columns = [name for _, names in blocks for name in names]
@@ -45,8 +47,17 @@ class Run(Columns):
             frame.insert(len(columns), "status", self.status, allow_duplicates=True)
         return frame
 
-    def plot(self, truth: Values = None, states: str | int | Sequence[str | int] | None = None) -> "Figure":
-        """Measurements, estimates, bounds and uncertainty. `states` picks some by name or position."""
+    def plot(
+        self,
+        truth: Values = None,
+        states: str | int | Sequence[str | int] | None = None,
+        *,
+        forecast: "Run | None" = None,
+    ) -> "Figure":
+        """Measurements, estimates, bounds and uncertainty. `states` picks some by name or position.
+
+        A `forecast` is drawn as a fan after the run. One can also be plotted by itself.
+        """
         from arrival_mhe.results.plots import plot_run
 
-        return plot_run(self, truth, states)
+        return plot_run(self, truth, states, forecast)

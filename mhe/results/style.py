@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 MAX_PANELS = 12  # of each kind of signal
 ESTIMATE, DATA, BOUND, EXPECTED, INPUT = "#0072b2", "#555555", "#d55e00", "#009e73", "#7570b3"
+FORECAST = "#cc79a7"
 _ONE_COLUMN = 5  # panels, beyond which they stand in two columns
 _LEGEND_HEIGHT = 0.9  # inches
 

@@ -61,7 +61,8 @@ class Correction:
     def settled(self) -> State:
         """The full solve."""
         if self._settled is None:
-            self._settled = self.prepared.loop.solved_again(self._with_sample())
+            state = self._with_sample()
+            self._settled = self.prepared.loop.solved_since(state, state.span)
         return self._settled
 
     def as_state(self) -> State:

@@ -40,6 +40,10 @@ class Data(Generic[Matrix]):
     drive: Matrix
     length: Matrix
     Q_root: Matrix  # each stage's, transposed and in one column
+    # These have no rows unless the samples have overrides.
+    R_root: Matrix  # as Q_root
+    jump_matrix: Matrix  # each stage's, column after column
+    jump_offset: Matrix
 
 
 def stacked(record: Unknowns[Matrix] | Data[Matrix]) -> Expression:
@@ -59,7 +63,7 @@ class Programme(NamedTuple):
 
 
 def window_programme(
-    model: FunctionModel, E: Array, curved: NDArray[np.intp], T: int, steps: int
+    model: FunctionModel, E: Array, curved: NDArray[np.intp], T: int, steps: int, has_overrides: bool
 ) -> Programme:
     """For T stages, with `steps` collocation steps in each interval."""
     interval = interval_function(model, steps)
@@ -83,8 +87,11 @@ def window_programme(
         drive=symbol("drive", nu, T),
         length=symbol("length", 1, T),
         Q_root=symbol("Q_root", nw * nw, T),
+        R_root=symbol("R_root", has_overrides * ny * ny, T),
+        jump_matrix=symbol("jump_matrix", has_overrides * nx * nx, T),
+        jump_offset=symbol("jump_offset", has_overrides * nx, T),
     )
-    noise_pattern = _constant(1.0 * ((model.Q_root.T != 0.0) | (model.Q_density is not None)))
+    noise_pattern = _constant(1.0 * ((model.Q_root.T != 0.0) | (model.Q_density is not None) | has_overrides))
 
     equalities = [unknown.x[:, 0] - data.mean - data.root @ unknown.e]
     rows = []
@@ -92,12 +99,15 @@ def window_programme(
     for k in range(T):
         x, n, seen = unknown.x[:, k], unknown.n[:, k], data.seen[:, k]
         w = (ca.reshape(data.Q_root[:, k], nw, nw) * noise_pattern) @ unknown.d[:, k]
-        v = _constant(model.R_root.T) @ n
+        R_root = ca.reshape(data.R_root[:, k], ny, ny).T if has_overrides else _constant(model.R_root)
+        v = R_root.T @ n
         h, g, bounded = sensor(x, unknown.z[:, k], data.u[:, k])
-        pull = ca.solve(_constant(model.R_root), n)  # R⁻¹v, which is zero on a channel that was not measured
+        pull = ca.solve(R_root, n)  # R⁻¹v, which is zero on a channel that was not measured
         equalities += [seen * _wrapped(data.y[:, k] - h - v, model.angles) + (1 - seen) * pull, g]
         solution.append(ca.vertcat(x, w, v))
         rows += [_constant(E) @ solution[-1], bounded]
+        if has_overrides:
+            x = ca.reshape(data.jump_matrix[:, k], nx, nx) @ x + data.jump_offset[:, k]
         if k < T - 1:
             following, residuals = interval(x, w, data.drive[:, k], data.length[k], unknown.points[:, k])
             equalities += [unknown.x[:, k + 1] - following, residuals]

@@ -11,6 +11,7 @@ from arrival_mhe.base.errors import ModelError
 from arrival_mhe.filters import KalmanFilter
 from arrival_mhe.models.functions import FunctionModel
 from arrival_mhe.window.descent import Linearise, Tangent
+from arrival_mhe.window.overrides import jump_at
 from arrival_mhe.window.state import WarmStart
 from arrival_mhe.window.tape import Span
 
@@ -60,9 +61,10 @@ class Guesser:
         z = held.copy()
         for k in range(known, span.length):
             row = span.start + k - 1
-            z[k, :nx] = self._clipped(
-                self.predicted(z[k - 1, :nx], tape.drive[row], tape.dt[row], tape.algebraic[row])
-            )
+            x = z[k - 1, :nx]
+            if (jump := jump_at(tape, row)) is not None:
+                x = jump(x)
+            z[k, :nx] = self._clipped(self.predicted(x, tape.drive[row], tape.dt[row], tape.algebraic[row]))
         return z
 
     def _filtered(self, span: Span, prior: Prior, held: Array) -> Array:

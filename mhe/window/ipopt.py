@@ -8,6 +8,7 @@ import numpy as np
 from arrival_mhe.arrival import Prior
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.errors import InfeasibleError, SolverError
+from arrival_mhe.filters.kalman import stage
 from arrival_mhe.models.functions import FunctionModel
 from arrival_mhe.models.nonlinear import ODEModel
 from arrival_mhe.qp import Solution, StagedQP
@@ -20,6 +21,7 @@ from arrival_mhe.terms.losses import Loss
 from arrival_mhe.window.collocation import Data, Unknowns, stacked, window_programme
 from arrival_mhe.window.descent import Stopping, Tangent
 from arrival_mhe.window.nonlinear import NonlinearStaging
+from arrival_mhe.window.overrides import Jump, after_jumps, jump_at
 from arrival_mhe.window.solving import WindowSolver
 from arrival_mhe.window.state import Solved, WarmStart
 from arrival_mhe.window.tape import Span
@@ -47,6 +49,13 @@ class _Problem(NamedTuple):
     unpack: Function  # from the unknowns and the data to z
 
 
+class _Shape(NamedTuple):
+    stages: int
+    steps: int  # of collocation, in each interval
+    has_overrides: bool
+    further_rows: tuple[int, ...]  # the states that only single samples bound
+
+
 class _Result(NamedTuple):
     """Where IPOPT stopped, and why in its own words."""
 
@@ -60,7 +69,7 @@ class IpoptStaging(NonlinearStaging):
 
     def __init__(self, model: FunctionModel, rows: Rows, loss: Loss | None) -> None:
         super().__init__(model, rows, loss)
-        self._problems: dict[tuple[int, int], _Problem] = {}
+        self._problems: dict[_Shape, _Problem] = {}
 
     @interruptible()
     def optimise(
@@ -106,15 +115,17 @@ class IpoptStaging(NonlinearStaging):
     def _run_with(
         self, span: Span, prior: Prior, start: Tangent, Z: Array, steps: int, stopping: Stopping
     ) -> _Result:
-        problem = self._problem(span.length, steps, stopping)
-        data = stacked(self._data(span, prior))
-        lower, upper = self._limits(start.qp, problem.equalities)
+        further = tuple(self.overrides.further_rows(span).tolist())
+        problem = self._problem(_Shape(span.length, steps, span.tape.has_overrides, further), stopping)
+        data = stacked(self._data(span, prior, start.qp))
+        lower, upper = self._limits(start.qp, problem.equalities, len(self.rows.E) + len(further))
         guess = stacked(self._guess(prior, start, Z, steps))
         with interruptible():
             found = problem.solve(x0=guess, p=data, lbg=lower, ubg=upper)["x"]
         z = problem.unpack(found, data).full().T.copy()
         x, w, _ = start.qp.split(z)
-        x[:] = x.clip(*self.rows.x_bounds)
+        for k in range(len(x)):
+            x[k] = x[k].clip(*self.overrides.bounds_at(span.tape, span.start + k))
         w[-1] = 0.0  # nothing depends on it
         statistics = problem.solve.stats()
         return _Result(z, statistics["return_status"], statistics["iter_count"])
@@ -124,12 +135,20 @@ class IpoptStaging(NonlinearStaging):
         if not isinstance(self.model, ODEModel):
             return 0
         intervals = slice(span.start, span.last)
-        return self.model.steps_needed(
-            z[:-1, : self.model.nx], span.tape.drive[intervals], Z[:-1], span.tape.dt[intervals]
-        )
+        X = z[:-1, : self.model.nx]
+        if span.tape.has_overrides:
+            X = after_jumps(span, X)
+        return self.model.steps_needed(X, span.tape.drive[intervals], Z[:-1], span.tape.dt[intervals])
 
-    def _data(self, span: Span, prior: Prior) -> Data[Array]:
-        tape, rows = span.tape, span.rows
+    def _data(self, span: Span, prior: Prior, qp: StagedQP) -> Data[Array]:
+        tape, rows, stages = span.tape, span.rows, range(span.length)
+        R_roots = matrices = offsets = np.zeros((span.length, 0))
+        if tape.has_overrides:
+            no_jump = Jump(np.eye(self.model.nx), np.zeros(self.model.nx))
+            jumps = [jump_at(tape, span.start + k) or no_jump for k in stages]
+            R_roots = np.array([stage(qp.R_root, k).ravel() for k in stages])
+            matrices = np.array([jump.matrix.T.ravel() for jump in jumps])
+            offsets = np.array([jump.offset for jump in jumps])
         lengths = np.append(tape.dt[span.start : span.last], self.model.interval)
         return Data(
             mean=prior.mean,
@@ -139,7 +158,10 @@ class IpoptStaging(NonlinearStaging):
             u=tape.u[rows].T,
             drive=tape.drive[rows].T,
             length=lengths,
-            Q_root=np.array([self.model.noise_root(dt).ravel() for dt in lengths]).T,
+            Q_root=np.array([stage(qp.Q_root, k).ravel() for k in stages]).T,
+            R_root=R_roots.T,
+            jump_matrix=matrices.T,
+            jump_offset=offsets.T,
         )
 
     def _guess(self, prior: Prior, start: Tangent, Z: Array, steps: int) -> Unknowns[Array]:
@@ -157,23 +179,25 @@ class IpoptStaging(NonlinearStaging):
             points=np.tile(np.hstack([x[1:, : model.own_states], Z[1:]]), points).T,
         )
 
-    def _limits(self, qp: StagedQP, equalities: int) -> list[Array]:
+    def _limits(self, qp: StagedQP, equalities: int, linear_rows: int) -> list[Array]:
         """The lower and the upper limits of the constraints."""
         limits = []
         for side, curved in zip(qp.bounds(), self.lineariser.curved_bounds, strict=True):
-            rows = np.hstack([side[:, : len(self.rows.E)], np.tile(curved, (len(side), 1))])
+            rows = np.hstack([side[:, :linear_rows], np.tile(curved, (len(side), 1))])
             limits.append(np.append(np.zeros(equalities), rows))
         return limits
 
-    def _problem(self, T: int, steps: int, stopping: Stopping) -> _Problem:
-        if (T, steps) not in self._problems:
+    def _problem(self, shape: _Shape, stopping: Stopping) -> _Problem:
+        if shape not in self._problems:
             if len(self._problems) == _KEPT_PROBLEMS:
                 del self._problems[next(iter(self._problems))]
-            self._problems[T, steps] = self._compiled(T, steps, stopping)
-        return self._problems[T, steps]
+            self._problems[shape] = self._compiled(shape, stopping)
+        return self._problems[shape]
 
-    def _compiled(self, T: int, steps: int, stopping: Stopping) -> _Problem:
-        programme = window_programme(self.model, self.rows.E, self.lineariser.curved, T, steps)
+    def _compiled(self, shape: _Shape, stopping: Stopping) -> _Problem:
+        E = np.vstack([self.rows.E, np.eye(self.rows.E.shape[1])[list(shape.further_rows)]])
+        curved = self.lineariser.curved
+        programme = window_programme(self.model, E, curved, shape.stages, shape.steps, shape.has_overrides)
         constraints = ca.densify(ca.vertcat(programme.equalities, programme.rows))
         statement = {"x": programme.unknowns, "p": programme.data, "f": programme.cost, "g": constraints}
         options = quiet_options(

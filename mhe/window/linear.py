@@ -80,7 +80,8 @@ class LinearStaging(Staging):
         for name in self._taped:
             stages[name] = tape.columns[name][rows]
         y = tape.net[rows] if self._has_offset else tape.y[rows]
-        return StagedQP(prior.mean, prior.root, y=y, **stages)
+        qp = StagedQP(prior.mean, prior.root, y=y, **stages)
+        return self.overrides.laid_over(qp, span) if tape.has_overrides else qp
 
 
 def _varying_arrays(model: LinearModel) -> set[str]:

@@ -11,6 +11,7 @@ from arrival_mhe.models.functions import FunctionModel
 from arrival_mhe.qp import StagedQP
 from arrival_mhe.qp.problem import apply
 from arrival_mhe.terms.constraints import Rows
+from arrival_mhe.window.overrides import Overrides, after_jumps
 from arrival_mhe.window.tape import Span
 
 _INVARIANT_SOFTNESS = 1e-18  # without process noise, hard rows would repeat what the transition ensures
@@ -24,6 +25,7 @@ class Lineariser:
 
     def __init__(self, model: FunctionModel, rows: Rows) -> None:
         self._model = model
+        self._overrides = Overrides(model, rows)
         lower, upper = (np.pad(side, (0, model.invariants)) for side in rows.algebraic)
         self.curved = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
         self.curved_bounds = lower[self.curved], upper[self.curved]
@@ -51,6 +53,8 @@ class Lineariser:
         qp = StagedQP(
             prior.mean, prior.root, step.matrix, step.gain, step.root, step.offset, C, y=y, **self._shared
         )
+        if tape.has_overrides:
+            qp = self._overrides.laid_over(qp, span)
         return self._with_curved_rows(qp, X, values, slopes) if len(self.curved) else qp
 
     def algebraic_at(self, span: Span, z: Array) -> Array:
@@ -64,6 +68,8 @@ class Lineariser:
             return self._no_transition
         model, nx = self._model, self._model.nx
         X, W = z[:-1, :nx], z[:-1, nx : nx + model.nw]
+        if span.tape.has_overrides:
+            X = after_jumps(span, X)
         U = span.tape.drive[span.start : span.last]
         lengths = span.tape.dt[span.start : span.last]
         flow = model.flow(X, W, U, Z, lengths, nx + model.inner_noises)

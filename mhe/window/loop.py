@@ -1,6 +1,8 @@
 """The one window loop. Each method maps a state to a new one, and changes nothing that an earlier state reads."""
 
 import math
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 
 import numpy as np
 
@@ -8,6 +10,8 @@ from arrival_mhe.arrival import Prior, Updater
 from arrival_mhe.arrival.window import next_prior
 from arrival_mhe.base import sampling
 from arrival_mhe.base.arrays import Array
+from arrival_mhe.terms.conditions import Conditions
+from arrival_mhe.window import overrides
 from arrival_mhe.window.laws import LawWindow
 from arrival_mhe.window.mean import at_mean
 from arrival_mhe.window.relock import Relock
@@ -44,16 +48,24 @@ class WindowLoop:
         columns = self.staging.columns() | (self._relock.columns() if self._relock else {})
         return Unstarted(Span(Tape.empty(columns), start=0, stop=0, samples=0), prior)
 
-    def advance(self, state: State | Unstarted, y: Array, u: Array | None, dt: float) -> State:
+    def advance(
+        self,
+        state: State | Unstarted,
+        y: Array,
+        u: Array | None,
+        dt: float,
+        conditions: Conditions | None = None,
+    ) -> State:
         """Take a sample that comes `dt` after the last. Its input u may still be unknown."""
-        if isinstance(state, Unstarted):
-            span = self._append(state.span, None, y, u, dt)
-            return self._review(self._solve(span, state.prior, COLD, u))
         span = self._append(state.span, state.u, y, u, dt)
+        if conditions is not None:
+            span = self.staging.overridden(span, 0, conditions)
+        if isinstance(state, Unstarted):
+            return self._review(self._solve(span, state.prior, COLD, u))
         if self.horizon is None or state.span.length <= self.horizon:
-            return self._review(self._solve(span, state.prior, state.as_start(), u))
+            return self._review(self._solve(span, state.prior, self._warm(state, span), u))
         prior = self._depart(state, span)
-        return self._review(self._solve(span.moved(dropped=1), prior, state.as_start(shift=1), u))
+        return self._review(self._solve(span.moved(dropped=1), prior, self._warm(state, span, shift=1), u))
 
     def _append(self, span: Span, held: Array | None, y: Array, u: Array | None, dt: float) -> Span:
         """Write the transition under the held input, and the sample after it, just past the window."""
@@ -68,6 +80,8 @@ class WindowLoop:
             self.staging.link(tape, row - 1, k - 1, held, dt)
         self.staging.record(tape, row, k, y, self.sensed_input(held) if u is None else u)
         tape.t[row] = math.nan
+        if tape.has_overrides:
+            overrides.clear(tape, row)
         return Span(tape, span.start, row + 1, k + 1)
 
     def _depart(self, state: State, appended: Span) -> Prior:
@@ -75,6 +89,15 @@ class WindowLoop:
         if appended.tape is not state.span.tape:  # only the new tape has the transition out of the last stage
             state = state._replace(span=appended.moved(added=-1))
         return next_prior(self.updater, state.prior, self.staging.departure(state))
+
+    def _warm(self, state: State, span: Span, shift: int = 0) -> WarmStart:
+        """A state that is bounded for the first time adds a row, and then only the trajectory carries over."""
+        if span.tape.has_overrides:
+            rows = self.staging.overrides.further_rows
+            if added := len(rows(span)) - len(rows(state.span)):
+                stages, nc = state.solution.multipliers.shape
+                return WarmStart(state.solution._replace(multipliers=np.zeros((stages, nc + added))), shift)
+        return WarmStart(state.solution, shift, state.sites)
 
     def _solve(self, span: Span, prior: Prior, warm: WarmStart, u: Array | None) -> State:
         """Solve the window, and note the estimate that is reported."""
@@ -98,42 +121,57 @@ class WindowLoop:
             raise ValueError("y depends on u in this model, so step needs the input too: step(y, u)")
         return np.zeros(self._model.nu) if held is None else held
 
-    def advance_by(self, state: State, steps: sampling.Steps, y: Array, u: Array | None) -> State:
+    def advance_by(
+        self, state: State, steps: sampling.Steps, y: Array, u: Array | None, conditions: Conditions | None
+    ) -> State:
         """Through any samples that were skipped, to this one."""
         for time in steps.skipped_times():
             state = self.advance(state, y * math.nan, state.u, steps.length)
             state.span.stamp(time)
-        state = self.advance(state, y, u, steps.length)
+        state = self.advance(state, y, u, steps.length, conditions)
         state.span.stamp(steps.end)
         return state
 
-    def solved_again(self, state: State) -> State:
-        """After a change to the window's rows."""
-        return self._review(self._solve(state.span, state.prior, state.as_start(), state.u))
-
-    def amended(self, state: State, y: Array, age: int) -> State:
-        """With further readings of the sample that is `age` samples old."""
-        if age >= state.span.length:
-            raise ValueError(
-                f"a measurement of age {age} is too old: the window holds {state.span.length} samples. "
-                "Use a horizon at least as long as the longest delay"
-            )
-        state = state.detached()
-        span, tape = state.span, state.span.tape
-        row = span.last - age
-        self.staging.record(tape, row, span.sample_at(row), sampling.merged(tape.y[row], y), tape.u[row])
-        # Updaters read the estimates reported since then, so those are made again too.
+    def solved_since(self, state: State, span: Span, age: int = 0) -> State:
+        """On a span whose row of this age has changed. Updaters read all estimates since, so those are made again."""
+        warm = self._warm(state, span)
         for later in range(age, 0, -1):
-            self._solve(span.moved(added=-later), state.prior, state.as_start(), state.u)
-        return self.solved_again(state)
+            self._solve(span.moved(added=-later), state.prior, warm, state.u)
+        return self._review(self._solve(span, state.prior, warm, state.u))
 
-    def solve_record(self, prior: Prior, samples: sampling.Samples, warm: WarmStart = COLD) -> State:
-        """One window over a whole record."""
+    def shortened(self, state: State) -> State:
+        """Without its first stage, if a sample between two others has made the window too long."""
+        if self.horizon is None or state.span.length <= self.horizon + 1:
+            return state
+        prior = self._depart(state, state.span)
+        return self._solve(
+            state.span.moved(dropped=1), prior, self._warm(state, state.span, shift=1), state.u
+        )
+
+    def extended(self, state: State | Unstarted, U: Array) -> Span:
+        """Further samples with these inputs and no measurements, on a tape of their own. Nothing is solved."""
+        span, held = state.span.detached(), state.u
+        nothing = np.full(self._model.ny, np.nan)
+        for u in U:
+            span = self._append(span, held, nothing, u, self._model.interval)
+            held = u
+        return span.moved(dropped=span.length - len(U))
+
+    def solve_record(
+        self,
+        prior: Prior,
+        samples: sampling.Samples,
+        warm: WarmStart = COLD,
+        conditions: Mapping[int, Sequence[Conditions]] = MappingProxyType({}),
+    ) -> State:
+        """One window over a whole record. `conditions` are by sample, which may have come in several rows."""
         self._check_memory(len(samples.y), "the record")
         span = self.start(prior).span
         held = None
-        for y, u, dt in zip(samples.y, samples.u, samples.dt, strict=True):
+        for k, (y, u, dt) in enumerate(zip(samples.y, samples.u, samples.dt, strict=True)):
             span = self._append(span, held, y, u, dt)
+            for given in conditions.get(k, ()):
+                span = self.staging.overridden(span, 0, given)
             held = u
         return self._solve(span, prior, warm, held)
 

@@ -20,6 +20,7 @@ from arrival_mhe.window.first_guess import Guesser
 from arrival_mhe.window.linearising import Lineariser
 from arrival_mhe.window.mean import posterior_mean
 from arrival_mhe.window.merit import objective
+from arrival_mhe.window.overrides import jump_at
 from arrival_mhe.window.solving import WindowSolver
 from arrival_mhe.window.staging import Pose, Staging
 from arrival_mhe.window.state import COLD, Solved, State, WarmStart
@@ -124,6 +125,8 @@ class NonlinearStaging(Staging):
 
     def try_input(self, state: State, u: Array) -> None:
         x, z = state.x, state.span.tape.algebraic[state.span.last]
+        if (jump := jump_at(state.span.tape, state.span.last)) is not None:
+            x = jump(x)
         if len(u) and not math.isfinite(sum(self._guesser.predicted(x, u, self.model.interval, z).tolist())):
             raise self._guesser.failure(x, u)
 
@@ -149,13 +152,12 @@ class NonlinearStaging(Staging):
         sensor = unwrapped(self.sensor(span, row), self.model.angles, tape.filtered[row], tape.y[row])
         return net_maps(self.transition(span, row), sensor, offset)
 
-    def transition(self, span: Span, row: int) -> NoisyMap:
+    def _model_transition(self, span: Span, row: int) -> NoisyMap:
         tape = span.tape
         return self.model.transition(span.sample_at(row), tape.drive[row], tape.dt[row], tape.algebraic[row])
 
-    def sensor(self, span: Span, row: int, u: Array | None = None) -> NoisyMap:
-        tape = span.tape
-        return self.model.sensor(span.sample_at(row), tape.u[row] if u is None else u, tape.algebraic[row])
+    def _model_sensor(self, span: Span, row: int, u: Array) -> NoisyMap:
+        return self.model.sensor(span.sample_at(row), u, span.tape.algebraic[row])
 
-    def algebraic(self, state: State) -> Array:
-        return self.lineariser.algebraic_at(state.span, state.reported)
+    def algebraic_at(self, span: Span, z: Array) -> Array:
+        return self.lineariser.algebraic_at(span, z)

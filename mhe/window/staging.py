@@ -11,8 +11,11 @@ from arrival_mhe.base.arrays import Array
 from arrival_mhe.filters.maps import NoisyMap
 from arrival_mhe.models.base import Model
 from arrival_mhe.qp import StagedQP
+from arrival_mhe.terms.conditions import Conditions
 from arrival_mhe.terms.constraints import Rows
 from arrival_mhe.terms.losses import Loss
+from arrival_mhe.terms.noises import NoiseMoments, noise_moments
+from arrival_mhe.window.overrides import Overrides
 from arrival_mhe.window.solving import WindowSolver
 from arrival_mhe.window.state import Solved, State, WarmStart
 from arrival_mhe.window.tape import Span, Tape
@@ -33,6 +36,7 @@ class Staging(ABC):
         self.model = model
         self.rows = rows
         self.loss = loss
+        self.overrides = Overrides(model, rows)
         self._R_root = model.R_root.copy()
 
     def columns(self) -> dict[str, tuple[int, ...]]:
@@ -56,6 +60,25 @@ class Staging(ABC):
         """Write the transition out of sample k, which is known only when the next sample comes."""
         tape.drive[row] = u
         tape.dt[row] = dt
+
+    def overridden(self, span: Span, age: int, conditions: Conditions) -> Span:
+        """With the conditions of the sample of this age. An older one than the last can be given only R."""
+        row = span.last - age
+        if conditions.R is not None:
+            usual = self._sensor_root(span, row)
+            span = self.overrides.with_R(span, age, conditions.R, usual)
+        if conditions.Q is not None:
+            span = self.overrides.with_Q(span, conditions.Q, self._process_root(span))
+        if conditions.x_bounds is not None:
+            span = self.overrides.with_bounds(span, conditions.x_bounds)
+        return span
+
+    def _process_root(self, span: Span) -> Array:
+        """Of the last sample's Q so far."""
+        if span.tape.has_overrides and span.tape.has_Q[span.last]:
+            return np.asarray(span.tape.own_Q_root[span.last])
+        roots = self.model.Q_root
+        return np.array(roots if roots.ndim == 2 else roots[min(span.samples, len(roots)) - 1])
 
     @abstractmethod
     def solve(self, solver: WindowSolver, span: Span, prior: Prior, warm: WarmStart) -> Solved:
@@ -111,15 +134,35 @@ class Staging(ABC):
 
     def transition(self, span: Span, row: int) -> NoisyMap:
         """Out of a row."""
-        return self.model.transition(span.sample_at(row), span.tape.drive[row], float(span.tape.dt[row]))
+        usual = self._model_transition(span, row)
+        return self.overrides.transition(span.tape, row, usual) if span.tape.has_overrides else usual
 
     def sensor(self, span: Span, row: int, u: Array | None = None) -> NoisyMap:
         """Of a row, under its own input or under u."""
-        return self.model.sensor(span.sample_at(row), span.tape.u[row] if u is None else u)
+        usual = self._model_sensor(span, row, span.tape.u[row] if u is None else u)
+        return self.overrides.sensor(span.tape, row, usual) if span.tape.has_overrides else usual
+
+    def _model_transition(self, span: Span, row: int) -> NoisyMap:
+        return self.model.transition(span.sample_at(row), span.tape.drive[row], float(span.tape.dt[row]))
+
+    def _model_sensor(self, span: Span, row: int, u: Array) -> NoisyMap:
+        return self.model.sensor(span.sample_at(row), u)
 
     def sensor_roots(self, span: Span) -> Array:
-        """The model's R_root over the window, without robust weights."""
-        return self._R_root[None] if self._R_root.ndim == 2 else span.tape.R_root[span.rows]
+        """R_root over the window, without robust weights."""
+        usual = self._R_root[None] if self._R_root.ndim == 2 else span.tape.R_root[span.rows]
+        return self.overrides.sensor_roots(span, usual) if span.tape.has_overrides else usual
+
+    def _sensor_root(self, span: Span, row: int) -> Array:
+        return np.array(self.sensor_roots(Span(span.tape, row, row + 1, span.sample_at(row) + 1))[0])
+
+    def noises(self, span: Span, row: int, prior: Prior, x: Array) -> NoiseMoments:
+        """The true moments of a row's v, and of the w that led to it from about the state x."""
+        if span.sample_at(row):
+            Q_root = self.transition(span, row - 1).linearised(x).root
+        else:
+            Q_root = self._process_root(span)
+        return noise_moments(self.rows, prior, np.array(Q_root), self._sensor_root(span, row))
 
     def errors(self, state: State) -> Array:
         """|v|/σ over the window, NaN where nothing was measured."""
@@ -134,7 +177,11 @@ class Staging(ABC):
 
     def algebraic(self, state: State) -> Array:
         """The algebraic states over the window."""
-        return np.zeros((state.span.length, 0))
+        return self.algebraic_at(state.span, state.reported)
+
+    def algebraic_at(self, span: Span, z: Array) -> Array:
+        """The same at any states, which are the first columns of z."""
+        return np.zeros((span.length, 0))
 
 
 def _is_diagonal(roots: Array) -> bool:

@@ -46,6 +46,7 @@ class Unstarted(NamedTuple):
 
     span: Span
     prior: Prior
+    u: None = None  # no input has been applied
 
 
 class State(NamedTuple):
@@ -63,9 +64,6 @@ class State(NamedTuple):
     def x(self) -> Array:
         """A view of the current estimate."""
         return self.reported[-1, : len(self.prior.mean)]
-
-    def as_start(self, shift: int = 0) -> WarmStart:
-        return WarmStart(self.solution, shift, self.sites)
 
     def with_input(self, u: Array | None) -> "State":
         return State(self.span, self.prior, self.qp, self.solution, self.reported, self.sites, u)

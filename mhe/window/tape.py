@@ -33,6 +33,18 @@ class Tape:
     Q_root: Array
     C: Array
     R_root: Array
+    # What a sample has of its own: see `overrides`. The four flags come together, and say which rows count.
+    has_R: Array
+    has_Q: Array
+    has_bounds: Array
+    has_jump: Array
+    own_R_root: Array
+    own_Q_root: Array
+    own_lower: Array
+    own_upper: Array
+    is_bounded: Array  # which states have a row of E for those bounds alone
+    jump_matrix: Array
+    jump_offset: Array
 
     def __init__(self, columns: dict[str, Array]) -> None:
         vars(self).update(columns)
@@ -44,6 +56,10 @@ class Tape:
     @property
     def columns(self) -> dict[str, Array]:
         return vars(self)
+
+    @property
+    def has_overrides(self) -> bool:
+        return "has_R" in self.__dict__
 
     def moved(self, start: int, stop: int) -> "Tape":
         """A new tape that begins with these rows and has room for more."""

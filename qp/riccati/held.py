@@ -37,6 +37,13 @@ class HeldRows:
         """The standard deviations of z (T, n) and of E z (T, nc) after the last `solve`."""
         return posterior_spreads(self._qp, self._work)
 
+    def covariances(self) -> Array:
+        """Of the states (T, nx, nx), after the last `solve`."""
+        T, nx = len(self._qp.y), len(self._qp.mean)
+        covariances = np.zeros((T, nx, nx))
+        posterior_spreads(self._qp, self._work, covariances)
+        return covariances
+
     def belief(self, k: int) -> tuple[Array, Array]:
         """The mean and root of x[k] given the stages before it, after the last `solve`."""
         nx = len(self._qp.mean)

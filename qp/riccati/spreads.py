@@ -26,8 +26,14 @@ class _Pass(NamedTuple):
     notes: NDArray[np.void]  # (1,) and its note
 
 
-def posterior_spreads(qp: StagedQP, work: Workspace) -> tuple[Array, Array]:
-    """The standard deviations of z (T, n) and of E z (T, nc), after a forward sweep."""
+_NOT_WANTED = np.zeros((0, 0, 0))
+
+
+def posterior_spreads(qp: StagedQP, work: Workspace, covariances: Array = _NOT_WANTED) -> tuple[Array, Array]:
+    """The standard deviations of z (T, n) and of E z (T, nc), after a forward sweep.
+
+    The states' covariances are added to `covariances` (T, nx, nx).
+    """
     sizes = qp.sizes
     padded = len(work.xi)
     memory = _Pass(
@@ -39,12 +45,14 @@ def posterior_spreads(qp: StagedQP, work: Workspace) -> tuple[Array, Array]:
     )
     variables = np.zeros((sizes.T, sizes.n))
     rows = np.zeros((sizes.T, sizes.nc))
-    _add_spreads(qp, work, memory, variables, rows)
+    _add_spreads(qp, work, memory, variables, rows, covariances)
     return variables, rows
 
 
 @lean_kernel
-def _add_spreads(qp: StagedQP, work: Workspace, memory: _Pass, variables: Array, rows: Array) -> None:
+def _add_spreads(
+    qp: StagedQP, work: Workspace, memory: _Pass, variables: Array, rows: Array, covariances: Array
+) -> None:
     """A spread is the length of a column of the root, so the deviations add in squares."""
     T, n = variables.shape
     root = memory.root
@@ -63,6 +71,9 @@ def _add_spreads(qp: StagedQP, work: Workspace, memory: _Pass, variables: Array,
                 variables[k, j] = math.hypot(variables[k, j], z[j])
             for row in range(len(E)):
                 rows[k, row] = math.hypot(rows[k, row], dot(E[row], z))
+            for j in range(covariances.shape[1]):
+                for other in range(covariances.shape[1]):
+                    covariances[k, j, other] += z[j] * z[other]
         _carry_back(memory, work.live)
 
 

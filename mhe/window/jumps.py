@@ -1,0 +1,45 @@
+"""From a user's function of the state to the affine jump that the window can carry."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from arrival_mhe.base import checks, labels
+from arrival_mhe.base.arrays import Array, Values
+from arrival_mhe.window.overrides import Jump
+
+_OF_SPREAD = (
+    2.0**-10
+)  # the step of a difference quotient. Rounding then costs an affine function nothing that matters
+_OF_VALUE = 2.0**-20
+_VAGUE = (
+    2.0**10
+)  # a spread counts up to this many times a state's size, so that a vague one stays in f's domain
+
+
+def tangent_jump(f: Callable[[Array], Values], x: Array, spreads: Array, names: labels.Names) -> Jump:
+    """f's tangent at the estimate x. It is f itself for a dose, a dilution or a reset."""
+    if not callable(f):
+        raise TypeError(f"jump takes a function of the state, such as lambda x: x + dose; got {f!r:.80}")
+
+    def value_at(point: Array) -> Array:
+        with np.errstate(all="ignore"):
+            result = f(point.copy())
+        if result is None:
+            raise ValueError("the jump's function returned None; return the new state")
+        numbers = checks.numbers_in(labels.ordered(result, names, "the jump's result"), "the jump's result")
+        return checks.sized(numbers, len(x), "the jump's result")
+
+    after = checks.finite(value_at(x), "the jump's result")
+    sizes = np.maximum(np.abs(x), np.abs(after))
+    spreads = np.minimum(spreads, _VAGUE * np.where(sizes > 0.0, sizes, np.inf))
+    steps = np.maximum(_OF_SPREAD * spreads, _OF_VALUE * sizes)
+    steps = 2.0 ** np.ceil(np.log2(np.where(steps > 0.0, steps, _OF_VALUE)))  # powers of two add exactly
+    matrix = np.empty((len(x), len(x)))
+    for j, step in enumerate(np.diag(steps)):
+        slopes = np.array([value_at(x + step) - after, after - value_at(x - step)]) / steps[j]
+        is_defined = np.isfinite(slopes).all(axis=1)  # on a bound, only one side may be
+        if not is_defined.any():
+            raise ValueError(f"the jump's function is not finite around the estimate of {names[j]}, {x[j]:g}")
+        matrix[:, j] = slopes[is_defined].mean(axis=0)
+    return Jump(matrix, after - matrix @ x)
