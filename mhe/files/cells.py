@@ -20,11 +20,13 @@ _FALSE = ["false", "falsch", "faux", "falso", "onwaar"]
 _FLAGS = dict.fromkeys(_TRUE, "1") | dict.fromkeys(_FALSE, "0")
 
 # With either decimal mark, and any grouping of thousands: -1.5e3, 1.234,5, 1'234, ,5
-_NUMBER = re.compile(r"[-+−]?(\d[\d.,'’\u00a0\u202f]*\d|\d\.?|[.,]\d+)([eE][-+]?\d+)?")
+_NUMBER = re.compile(r"([-+−] *)?(\d[\d.,'’\u00a0\u202f]*\d|\d\.?|[.,]\d+)([eE][-+]?\d+)?")
+_SIMPLE_NUMBER = re.compile(r" *[-+]?\d+([.,]\d+)?([eE][-+]?\d+)?")
 _PLAIN_NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
 # By the mark between the thousands: 1,234,567 or 1 234 567
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}'’ \u00a0\u202f]\d{{3}})+") for mark in ",."}
 _OTHER = {",": ".", ".": ","}
+ZEROS = str.maketrans("123456789", "0" * 9)
 _VOTERS = 200  # cells of a column that are asked for the decimal mark
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\b"
@@ -33,12 +35,15 @@ _STAMP = re.compile(
     rf"(\d{{1,4}}[-/.: ](\d\d?|{_MONTH})"  # 2024-01, 31 Jan, 12:00
     r"|\d{8}T\d"  # 20240131T1
     rf"|{_MONTH}\.? +\d+\b"  # Jan. 31
-    r"|\d+ days?,? \d)"  # 2 days, 0
+    r"|\d+( days?,?|d) +\d)"  # 2 days, 0
     r"[\w\s:/.+-]*(,\d+|, [\w :]+)*",  # the rest, where a comma starts a fraction or a further part
     re.IGNORECASE,
 )
 _STAMP_SIGN = re.compile(r"[-/:]|\.\d+\.|\dT\d|[A-Za-z]{3}")  # which two numbers such as "1 2" lack
 _DOTTED_DATE = re.compile(r"\d\d?\.\d\d?\.\d{2,4}|\d{4}\.\d\d\.\d\d")  # 31.1.24, 2024.01.31
+COMPACT_STAMP = re.compile(  # 20240131_1200, 20240131 120000.5
+    r"((?:19|20)\d\d)([01]\d)([0-3]\d)[-_ ]([0-2]\d)([0-5]\d)(?:([0-5]\d)(\.\d+)?)?"
+)
 NEGATIVE_DURATION = re.compile(r"-\d+:\d\d:\d\d([.,]\d+)?")  # -0:00:01.5
 
 
@@ -58,12 +63,18 @@ def is_missing(cell: str) -> bool:
     return cell.strip().lower() in MISSING
 
 
+def is_number(cell: str) -> bool:
+    """Whether it is one in the usual spelling, which is quick to tell."""
+    return _SIMPLE_NUMBER.fullmatch(cell) is not None
+
+
 def is_value(cell: str) -> bool:
     """Whether it looks like a number or a time."""
     cell = cell.strip()
     return bool(
         _NUMBER.fullmatch(cell)
         or NEGATIVE_DURATION.fullmatch(cell)
+        or COMPACT_STAMP.fullmatch(cell)
         or (_STAMP.fullmatch(cell) and _STAMP_SIGN.search(cell))
     )
 
@@ -71,6 +82,10 @@ def is_value(cell: str) -> bool:
 def spells_time(cell: str) -> bool:
     """As opposed to being a plain number."""
     return (is_value(cell) and not _NUMBER.fullmatch(cell)) or bool(_DOTTED_DATE.fullmatch(cell))
+
+
+def is_reading(cell: str) -> bool:
+    return is_value(cell) or is_flag(cell)
 
 
 def is_flag(cell: str) -> bool:
@@ -91,7 +106,8 @@ class Numbers:
     """Reads the numbers of one file, which has one decimal mark throughout."""
 
     def __init__(self, decimal: str | None, delimiter: str, missing: Sequence[str | float]) -> None:
-        self._decimal = decimal
+        self.decimal = decimal
+        self._assumed: set[str] = set()  # marks that no cell has proved
         self._delimiter = delimiter
         self._marks = MISSING | {mark.strip().lower() for mark in missing if isinstance(mark, str)}
         # "-999" in quotes is the same mark as -999, however the file spells that number.
@@ -102,10 +118,20 @@ class Numbers:
     def is_missing(self, cell: str) -> bool:
         return cell.strip().lower() in self._marks
 
+    def may_be_missing(self, pattern: str) -> bool:
+        """Whether a cell could be a mark, if it reads so with each digit made 0."""
+        return pattern.strip().lower() in {mark.translate(ZEROS) for mark in self._marks}
+
     def settle_decimal(self, columns: Sequence[Sequence[str]]) -> None:
-        """Take the decimal mark from the cells that allow only one reading."""
-        if self._decimal is not None:
-            return
+        self.decimal = self.decimal or self.voted_decimal(columns)
+
+    def keep_decimal(self) -> None:
+        """After a batch: a mark that it was read with holds for the rest of the file."""
+        if self.decimal is None and len(self._assumed) == 1:
+            (self.decimal,) = self._assumed
+
+    def voted_decimal(self, columns: Sequence[Sequence[str]]) -> str | None:
+        """The decimal mark of the cells that allow only one reading."""
         votes = {".": 0, ",": 0}
         for column in columns:
             marked = [cell.strip() for cell in column if ("." in cell or "," in cell) and type(cell) is str]
@@ -114,11 +140,10 @@ class Numbers:
                 has_other_reading = _GROUPED[mark].fullmatch(cell) or _DOTTED_DATE.fullmatch(cell)
                 if _NUMBER.fullmatch(cell) and not has_other_reading:
                     votes[mark] += 1
-        if any(votes.values()):
-            self._decimal = max(votes, key=votes.__getitem__)
+        return max(votes, key=votes.__getitem__) if any(votes.values()) else None
 
     def read(self, cells: Sequence[str]) -> Array:
-        decimal = self._decimal or self._likely_decimal(cells)
+        decimal = self.decimal or self._likely_decimal(cells)
         values = None
         if decimal == "." and "_" not in "".join(cells):  # Python would read 1_0 as 10
             with contextlib.suppress(ValueError):
@@ -129,8 +154,10 @@ class Numbers:
             if not self.is_missing(cells[i]):
                 raise CellError(i, "is infinite; correct it, empty it, or list it under missing")
             values[i] = np.nan
-        values[np.isin(values, self._sentinels)] = np.nan
-        return values
+        return self.without_sentinels(values)
+
+    def without_sentinels(self, values: Array) -> Array:
+        return np.where(np.isin(values, self._sentinels), np.nan, values) if self._sentinels else values
 
     def _likely_decimal(self, cells: Sequence[str]) -> str:
         """For a column like 1,120: the mark may as well group thousands."""
@@ -142,7 +169,8 @@ class Numbers:
                 continue
             # A writer that drops the decimals of 963.000 would not keep the last zero of 1.120.
             looks_grouped = len(marked) < len(numbers) and any(cell.endswith("0") for _, cell in marked)
-            if self._is_surely_decimal(mark, looks_grouped):
+            if self.is_surely_decimal(mark, looks_grouped):
+                self._assumed.add(mark)
                 return mark
             position, _ = marked[0]
             raise CellError(
@@ -150,7 +178,7 @@ class Numbers:
             )
         return "."
 
-    def _is_surely_decimal(self, mark: str, looks_grouped: bool) -> bool:
+    def is_surely_decimal(self, mark: str, looks_grouped: bool) -> bool:
         """Commas between cells go with decimal points, and semicolons with decimal commas."""
         if mark == ".":
             return self._delimiter == "," or not looks_grouped
@@ -164,7 +192,8 @@ class Numbers:
             return np.nan
         if is_flag(cell):
             return float(_FLAGS[cell.lower()])
-        whole, mark, fraction = cell.replace("−", "-").partition(decimal)
+        signed = re.sub(r"^([-+]) +", r"\1", cell.replace("−", "-"))  # loggers pad behind the sign
+        whole, mark, fraction = signed.partition(decimal)
         if _GROUPED[_OTHER[decimal]].fullmatch(whole):
             whole = re.sub(r"[^-+\d]", "", whole)
         if "_" not in cell and _OTHER[decimal] not in whole + fraction:

@@ -3,21 +3,34 @@
 import re
 import warnings
 from collections.abc import Callable, Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 from arrival_mhe.base.checks import suggestion
-from arrival_mhe.base.labels import folded, without_unit
-from arrival_mhe.files.cells import flags_as_numbers, is_flag, is_missing, is_value
-from arrival_mhe.files.rows import MAX_PREAMBLE, Row, is_data
+from arrival_mhe.base.labels import folded
+from arrival_mhe.files import header
+from arrival_mhe.files.alignment import Alignment, aligned, refuse_split_numbers
+from arrival_mhe.files.rows import HEAD, MAX_PREAMBLE, Row
+from arrival_mhe.files.shapes import TIME, VALUES, Marked, Shape, alike_rows, largest_group, marked, shape_of
 
 Column = str | int
 # Anything in brackets, ms, minutes, yyyy-mm-dd hh:mm, h or UTC
 _TIME_UNIT = re.compile(r"[\[(].*[\])]|[mµun]?s|(sec|min|hour|day|year|yy|hh|dd)\S*( \S+)?|[hda]|utc", re.I)
+_PACKED_NUMBERS = re.compile(r"\d[,;]-?\d+\.\d")
+_SMALL_TABLE = 20  # rows. More are hardly settings.
 
 
 class Layout(NamedTuple):
-    names: list[str]  # of all columns; empty strings where there is no header
-    start: int  # the position of the first data row among the rows
+    columns: Alignment
+    other_names: list[list[str]]  # the header's further rows
+    above: list[Marked]  # all rows before the first sample
+    samples: list[Marked]  # the first ones
+    shape: Shape
+
+    @property
+    def names(self) -> list[str]:
+        """Of all columns; empty strings where there is no header."""
+        return self.columns.names
 
     def position(self, column: Column) -> int:
         if not isinstance(column, str):
@@ -30,135 +43,171 @@ class Layout(NamedTuple):
             raise ValueError(
                 f"there is no header in which to find {column!r}; give positions, counted from 0"
             )
-        for same in str.strip, folded, without_unit:
-            found = [i for i, name in enumerate(self.names) if same(name) in (column.strip(), folded(column))]
-            if len(found) > 1:
-                raise ValueError(
-                    f"the columns at {found} are all called {column!r}; rename one, or give its position"
-                )
-            if found:
-                return found[0]
+        for names in self.names, *self.other_names:
+            for read in header.READINGS:
+                found = [i for i, name in enumerate(names) if read(name) in (column.strip(), folded(column))]
+                if len(found) > 1:
+                    raise ValueError(
+                        f"the columns at {found} are all called {column!r}; rename one, or give its position"
+                    )
+                if found:
+                    return found[0]
         raise ValueError(
             f"there is no column {column!r}; {suggestion(column, [n for n in self.names if n][:40])}"
         )
 
 
-def find_layout(
-    rows: list[Row], wanted: Sequence[str], time: Column | None, is_mark: Callable[[str], bool]
-) -> Layout:
-    """`is_mark` tells the marks for a missing value."""
-    table = [flags_as_numbers(_trimmed(row.cells)) for row in rows[: MAX_PREAMBLE + 100]]
-    header = _named_header(table, wanted) if wanted else None
-    if header is None:
-        start = _first_data(table)
-        header = _likely_header(table, start)
-        if header is None:
-            _refuse_short_header(rows, table, start)
-            if start and len(above := table[start - 1]) == len(table[start]) and any(map(is_value, above)):
-                # "Rate,10" cannot be told from a damaged first sample.
-                warnings.warn(
-                    f"row {rows[start - 1].number} was taken for a title and skipped: {above}", stacklevel=2
-                )
-            return Layout([""] * max(len(row.cells) for row in rows[start : start + 100]), start)
-    names = [" ".join(name.split()) for name in rows[header].cells]
-    names[0] = names[0].lstrip("# ") or names[0]
-    if len(table[header]) > 1 and not names[0].strip("# ") and names[0]:
-        names = names[1:]  # "# a b" split at spaces
-    layout = Layout(names, header + 1)
-    below = next((i for i in range(header + 1, len(table)) if table[i]), None)
-    if below is not None and _is_units(
-        table[below], None if time is None else layout.position(time), is_mark
-    ):
-        if time is None and not all(re.fullmatch(r"[\[(].*[\])]|", cell.strip()) for cell in table[below]):
-            warnings.warn(
-                f"row {rows[below].number} was taken for units and skipped: {table[below]}", stacklevel=2
-            )
-        return Layout(names, below + 1)
+class Sought(NamedTuple):
+    """What the caller asked for."""
+
+    names: Sequence[str]
+    is_timed: bool
+    by_position: bool  # only, so that the header does not matter
+
+
+def find_layout(head: list[Row], sought: Sought, delimiter: str, is_mark: Callable[[str], bool]) -> Layout:
+    """The table is the largest group of like rows, unless the names that are sought stand over another."""
+    rows = [marked(row, is_mark) for row in head[:HEAD]]
+    group = largest_group(rows)
+    shape = shape_of([rows[i] for i in group])
+    group = [i for i in group if shape.fits(rows[i])] or group  # names may have numbers among them
+    block = header.header_rows(rows, group[0], shape) if group else []
+    found = {name for i in block for name in header.names_found(rows[i].cells, sought.names)}
+    if len(found) < len(set(sought.names)):
+        named = header.named_row(rows, sought.names)
+        if named is not None and len(header.names_found(rows[named].cells, sought.names)) > len(found):
+            block = [named]
+            shape = shape_of(_first_samples(rows[named + 1 :], None))
+    if block:
+        layout = _below_header(rows, block, shape, sought, delimiter)
+    elif group:
+        layout = _without_header(rows, group[0], shape, sought, delimiter)
+    elif any(len(row.cells) == 1 and _PACKED_NUMBERS.search(row.cells[0]) for row in rows[-2:]):
+        raise ValueError(
+            "whole lines are in quotation marks, as a spreadsheet saves one column; remove the marks"
+        )
+    else:
+        raise ValueError(
+            f"no rows of numbers were found in the first {MAX_PREAMBLE:,} lines; a log has one sample on each row"
+        )
+    _warn_of_other_table(layout)
     return layout
 
 
-def _trimmed(cells: list[str]) -> list[str]:
-    return cells[: max((i + 1 for i, cell in enumerate(cells) if cell.strip()), default=0)]
+def _below_header(
+    rows: list[Marked], block: list[int], shape: Shape, sought: Sought, delimiter: str
+) -> Layout:
+    at = header.names_row(rows, block, sought.names, shape)
+    first = next(i for i, row in enumerate(rows) if row.cells == rows[at].cells)
+    if first < block[0] and any(map(shape.fits, rows[first:at])):  # the header is repeated within the table
+        at, block = first, [first]
+    start = at + 1
+    is_timed = sought.is_timed or TIME in shape.kinds
+    for i in range(at + 1, len(rows)):
+        row = rows[i]
+        if row.is_blank:
+            continue
+        is_first = start == at + 1
+        if i > block[-1] and not _belongs_to_header(row, shape, is_timed, is_first):
+            if not _is_remark(row, shape, is_first):
+                break
+            warnings.warn(
+                f"row {row.number} was taken for a remark and skipped: {row.cells[:8]}", stacklevel=2
+            )
+        elif not (is_timed or header.is_bracketed(row) or row.is_comment):
+            # Without times, nothing tells it from a damaged sample.
+            warnings.warn(f"row {row.number} was taken for units and skipped: {row.cells[:8]}", stacklevel=2)
+        start = i + 1
+    samples = _first_samples(rows[start:], shape.is_labelled)
+    shape = shape_of(samples)
+    top = block[0]
+    while top and rows[top - 1].is_text:
+        top -= 1
+    others = [row for row in rows[top:start] if row is not rows[at] and row.is_text]
+    columns = aligned(rows[at], others, samples, shape, delimiter, sought.by_position)
+    if columns.indent:
+        samples = [row for row in samples if not "".join(row.cells[: columns.indent]).strip()]
+        shape = shape_of(samples)
+    as_wide = [row.cells for row in others if len(row.cells) == len(rows[at].cells) == len(columns.names)]
+    return Layout(columns, as_wide, rows[:start], samples, shape)
 
 
-def _named_header(table: list[list[str]], wanted: Sequence[str]) -> int | None:
-    """The row with most of the names, and of those the widest: a title may repeat a name."""
-    keys = set(map(folded, wanted))
-
-    def score(i: int) -> tuple[int, int]:
-        cells = [cell.lstrip("# ") for cell in table[i]]
-        return len(keys & {*map(folded, cells), *map(without_unit, cells)}), len(cells)
-
-    best = max(range(len(table)), key=score, default=None)
-    return best if best is not None and score(best)[0] else None
-
-
-def _first_data(table: list[list[str]]) -> int:
-    """Lines such as "Rate,10" above a header look like data too, so look below the last header."""
-    width = max((len(cells) for cells in table[-20:]), default=0)
-    numeric = [
-        i for i, cells in enumerate(table) if any(map(is_value, cells)) and not cells[0].startswith("# ")
-    ]
-    if not numeric:
-        raise ValueError("no rows of numbers were found; a log has one sample on each row")
-    # Data rows have their values in the columns where the last rows have them.
-    value_columns = {j for i in numeric[-20:] for j, cell in enumerate(table[i]) if is_value(cell)}
-    for i in numeric:
-        cells = [cell for j, cell in enumerate(table[i]) if j in value_columns]
-        later_header = any(
-            len(row) == width > len(table[i]) and not any(map(is_value, row))
-            for row in table[i : i + 30]
-            if not all(map(is_missing, row))
-        )
-        if (
-            is_data(cells)
-            and not later_header
-            and (is_value(cells[0]) or is_missing(cells[0]) or len(cells) > 2)
-        ):
-            while (
-                i and table[i - 1] and all(map(is_missing, table[i - 1])) and "-" not in "".join(table[i - 1])
-            ):
-                i -= 1
-            return i
-    return numeric[0]
-
-
-def _likely_header(table: list[list[str]], start: int) -> int | None:
-    """The upper of the two rows above the data, if the lower holds units."""
-    width = max(len(cells) for cells in table[start : start + 100])
-    above = [i for i in range(start) if table[i]][-2:]
-    wide = [i for i in above if len(table[i]) >= width and not is_data(table[i])]
-    if len(wide) == 2 and not _looks_like_units(table[wide[1]], table[wide[0]]):
-        return wide[1]
-    return wide[0] if wide else None
-
-
-def _refuse_short_header(rows: list[Row], table: list[list[str]], start: int) -> None:
-    """Under "t,y", the row "0,1,5" has a decimal comma. Taking "t,y" for a title would read y as 1."""
-    above, data = table[start - 1] if start else [], table[start : start + 100]
-    if not above or above[0].startswith("#") or any(map(is_value, above)) or above[0].startswith("sep="):
-        return
-    halves = all(len(cells) <= 2 and re.fullmatch(r"[-+]?\d*", "".join(cells)) for cells in data)
-    if len(above) > 1 or halves:
-        raise ValueError(
-            f"row {rows[start - 1].number} has {len(above)} names for {max(map(len, data))} columns. Look for decimal "
-            "commas in a comma-separated file. Name every column, or start the row with # if it is a title"
-        )
-
-
-def _looks_like_units(cells: list[str], names: list[str]) -> bool:
-    bracketed = all(re.fullmatch(r"[\[(].*[\])]|-?", cell.strip()) for cell in cells)
-    return bracketed or len(names) > 1
-
-
-def _is_units(cells: list[str], time: int | None, is_mark: Callable[[str], bool]) -> bool:
-    if any(map(is_flag, cells)):
-        return False
-    if time is not None:
+def _belongs_to_header(row: Marked, shape: Shape, is_timed: bool, is_first: bool) -> bool:
+    if row.value_count:
         # 1 is the unit of a pure number, but beside a damaged time it is a reading.
-        beside_unit = time < len(cells) and _TIME_UNIT.fullmatch(cells[time].strip())
-        return not any(is_value(cell) and not (beside_unit and cell.strip() == "1") for cell in cells)
+        values = {cell.strip() for cell, kind in zip(row.cells, row.kinds, strict=True) if kind in VALUES}
+        over_values = shape.misplaced_texts(row) or row.cells[:1]
+        return (
+            is_timed and values == {"1"} and any(_TIME_UNIT.fullmatch(cell.strip()) for cell in over_values)
+        )
+    if is_timed or row.is_rule:
+        return True
+    if row.is_text:
+        if row.is_comment or header.holds_units(row):
+            return True
+        is_gap = (
+            not shape.misplaced_texts(row) and len(row.cells) >= shape.shortest > 0
+        )  # a label, and no reading
+        # In a single column, one word after another is a fault that the instrument reports.
+        return not is_gap and (is_first or len(shape.kinds) > 1)
     # A dash is both a missing value and the unit of a pure number. Right below the header it is the unit.
-    dashes = len(cells) > 1 and {cell.strip() for cell in cells} <= {"-", ""}
-    errors = any(cell.startswith("#") and not cell.startswith("# ") for cell in cells)  # such as #DIV/0!
-    return dashes or not (errors or any(map(is_value, cells)) or all(map(is_mark, cells)))
+    return is_first and len(row.cells) > 1 and {cell.strip() for cell in row.cells} <= {"-", ""}
+
+
+def _is_remark(row: Marked, shape: Shape, is_first: bool) -> bool:
+    """A row such as "Range,10,10". Right below the names it could be a sample whose first number is damaged."""
+    if shape.is_labelled or not (row.is_labelled and row.value_count) or re.search(r"\d", row.cells[0]):
+        return False
+    return not is_first or len(row.cells) < shape.shortest or row.cells[0].strip().endswith(":")
+
+
+def _without_header(rows: list[Marked], sample: int, shape: Shape, sought: Sought, delimiter: str) -> Layout:
+    start = sample
+    has_title = any(row.is_text and not row.is_comment for row in rows[:sample])
+    for i in reversed(range(sample)):
+        row = rows[i]
+        is_gap = not row.kinds.strip(".") and not row.is_blank and "-" not in "".join(row.cells)
+        is_short = bool(row.value_count) and not row.is_labelled and not has_title and row.extent > 1
+        if shape.fits(row) or (is_gap and i == start - 1) or is_short:
+            start = i
+    samples = _first_samples(rows[start:], shape.is_labelled)
+    if start and rows[start - 1].is_text:
+        refuse_split_numbers(rows[start - 1], samples, delimiter)
+    above = next((row for row in reversed(rows[:start]) if not row.is_blank), None)
+    is_close = above is not None and above is rows[start - 1] and above.extent == len(shape.kinds)
+    if above and above.value_count and (is_close or not above.is_labelled):
+        # "Rate,10" cannot be told from a damaged first sample.
+        warnings.warn(
+            f"row {above.number} was taken for a title and skipped: {above.cells[:8]}", stacklevel=2
+        )
+    shape = shape_of(samples)
+    return Layout(Alignment([""] * len(shape.kinds)), [], rows[:start], samples, shape)
+
+
+def _first_samples(rows: list[Marked], is_labelled: bool | None) -> list[Marked]:
+    """Those at the top of these rows, without what stands below the table."""
+    first = next((i for i, row in enumerate(rows) if row.value_count), len(rows))
+    table = takewhile(
+        lambda row: not (row.is_text and row.is_labelled) or row.is_comment or is_labelled, rows[first:]
+    )
+    valued = [row for row in table if row.value_count]
+    if is_labelled is None:
+        is_labelled = all(row.is_labelled for row in valued)
+    if is_labelled:
+        lengths = {len(row.cells) for row in valued[: len(valued) // 2 + 1]}
+        return [row for row in valued if len(row.cells) in lengths]
+    return [row for row in valued if not row.is_labelled] or valued
+
+
+def _warn_of_other_table(layout: Layout) -> None:
+    """Settings are passed over in silence, but not what could as well be samples."""
+    for group in alike_rows(layout.above):
+        rows = [layout.above[i] for i in group]
+        is_like = len(rows) > 1 and shape_of(rows).kinds == layout.shape.kinds
+        if not rows[0].is_labelled and (is_like or len(rows) > _SMALL_TABLE):
+            warnings.warn(
+                f"rows {rows[0].number} to {rows[-1].number} were taken for another table and skipped; "
+                "to read that one, name its columns",
+                stacklevel=2,
+            )
+            return

@@ -6,25 +6,69 @@ import re
 import zipfile
 from collections.abc import Iterator, Sequence
 from io import BufferedIOBase
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from arrival_mhe.base.labels import folded
-from arrival_mhe.files.cells import flags_as_numbers, is_flag, is_missing, is_value
-from arrival_mhe.files.text import line_batches
+from arrival_mhe.files.cells import flags_as_numbers, is_missing, is_value
+from arrival_mhe.files.delimiters import find_delimiter
+from arrival_mhe.files.text import split_line, text_blocks
 
 MAX_PREAMBLE = 1_000  # lines above the data
+HEAD = MAX_PREAMBLE + 100  # lines from which the layout is found
 MAX_WORKBOOK_BYTES = 2e9  # unpacked
-_ONE_COLUMN = "\0"  # a delimiter that no text holds
+_SHORT_HEAD = 120  # lines
+_NOT_IN_VALUES = re.compile(r'[^-+0-9.,:/ \neETZ"]|""|\n +\n')
 _PATIENCE = 30  # lines of a live stream in which its header is awaited
-_SAMPLED = 50  # last lines on which a delimiter is judged
-_LAST_FEW = 5  # lines, which are surely data
-_LONGEST_QUOTE = 1_000_000  # lines that are searched for a closing quotation mark
-_STATED_DELIMITER = re.compile(r'"?sep=(.)"?')  # Excel's first line, sep=;
+_LONGEST_QUOTE = 50_000_000  # characters that are searched for a closing quotation mark
+_FURTHEST_HEADER = 50_000_000  # characters that are searched for the names of a later table
 
 
 class Row(NamedTuple):
     number: int  # in the file, from 1
     cells: list[str]
+
+
+class Lines(NamedTuple):
+    """Whole rows of a text, not yet split."""
+
+    first: int  # the number of the first line in the file
+    text: str  # each line ends in \n
+    delimiter: str
+
+    def rows(self, limit: int | None = None) -> list[Row]:
+        lines = self.text.split("\n", limit or -1)[:-1]
+        if self.delimiter == " ":
+            lines = [line.replace("\t", " ").strip() for line in lines]
+        reader = csv.reader((line + "\n" for line in lines), delimiter=self.delimiter, skipinitialspace=True)
+        before = self.first - 1
+        try:
+            return [Row(before + reader.line_num, cells) for cells in reader]
+        except csv.Error as error:
+            raise ValueError(f"row {before + reader.line_num} cannot be split into cells: {error}") from None
+
+    def head(self) -> list[Row]:
+        """The rows that show the layout. A few are enough if the rest are all alike and hold only values."""
+        rest = self.text.split("\n", HEAD)[_SHORT_HEAD // 2 : -1]
+        cells = "\n".join(["", *rest, ""]).replace(self.delimiter, "\n")
+        is_plain = "\n\n" not in cells and not _NOT_IN_VALUES.search(cells)
+        is_even = len({line.count(self.delimiter) for line in rest}) == 1
+        return self.rows(_SHORT_HEAD if is_plain and is_even else HEAD)
+
+    def after(self, number: int) -> "Lines":
+        """Those below the line with this number."""
+        count = max(number + 1 - self.first, 0)
+        return Lines(self.first + count, self.text.split("\n", count)[-1], self.delimiter)
+
+    def without_blank_end(self) -> tuple["Lines", "Lines"]:
+        """The lines up to the last that is not blank, and the others."""
+        if not self.text.endswith("\n\n"):
+            return self, self._replace(text="")
+        filled = self.text.rstrip("\n") + "\n"
+        blank = Lines(self.first + filled.count("\n"), self.text[len(filled) :], self.delimiter)
+        return self._replace(text=filled), blank
+
+
+Batch: TypeAlias = Lines | list[Row]
 
 
 def refuse_oversized(workbook: zipfile.ZipFile) -> None:
@@ -34,22 +78,52 @@ def refuse_oversized(workbook: zipfile.ZipFile) -> None:
 
 def text_rows(
     stream: BufferedIOBase, encoding: str | None, names: Sequence[str]
-) -> tuple[str, Iterator[list[Row]]]:
+) -> tuple[str, Iterator[Lines]]:
     """The delimiter, and batches of rows. The first batch reaches into the data."""
-    batches = line_batches(stream, encoding, names)
-    start: list[str] = []
+    blocks = text_blocks(stream, encoding, names)
+    start = ""
+    head: list[str] = []
     delimiter = ","
-    for batch in batches:
-        start += batch
-        delimiter = _delimiter(start[: MAX_PREAMBLE + 100], names)
-        if len(start) > MAX_PREAMBLE or _reaches_data(start, delimiter, names):
+    for block in blocks:
+        start += block
+        head = start.split("\n", HEAD)[:-1]
+        delimiter = find_delimiter(head, names)
+        if len(head) > MAX_PREAMBLE or _reaches_data(head, delimiter, names):
             break
-    return delimiter, _parsed(itertools.chain([start], batches), delimiter)
+    skipped = 0
+    if len(head) > MAX_PREAMBLE and stream.seekable() and not _has_names(head, names):
+        while (place := _place_of_names(start, names)) is None and len(start) < _FURTHEST_HEADER:
+            if not (more := "".join(itertools.islice(blocks, len(start) // len(block) + 1))):
+                break
+            start += more
+        if place:
+            skipped = start.count("\n", 0, place)
+            start = start[place:] + next(blocks, "")
+            delimiter = find_delimiter(start.split("\n", _PATIENCE)[:-1], names)
+    return delimiter, _whole_rows(itertools.chain([start], blocks), skipped + 1, delimiter)
+
+
+def _has_names(lines: list[str], names: Sequence[str]) -> bool:
+    lacking = set(map(folded, names))
+    for line in lines:
+        if not lacking:
+            break
+        lacking = {name for name in lacking if name not in folded(line)}
+    return not lacking
+
+
+def _place_of_names(text: str, names: Sequence[str]) -> int | None:
+    """Where the first line starts that has all the names, as they were spelt."""
+    for match in re.finditer(re.escape(max(names, key=len)), text):
+        start = text.rfind("\n", 0, match.start()) + 1
+        if _has_names([text[start : text.index("\n", start)]], names):
+            return start
+    return None
 
 
 def _reaches_data(lines: list[str], delimiter: str, names: Sequence[str]) -> bool:
     """A title such as "Rate,10" looks like data, and a sample with a text or no reading does not."""
-    last = _split(lines[-1], delimiter)
+    last = split_line(lines[-1], delimiter)
     if not names:
         return is_data(last)
     if not any(all(folded(name) in folded(line) for name in names) for line in lines[:-1]):
@@ -62,91 +136,34 @@ def is_data(cells: Sequence[str]) -> bool:
     return bool(filled) and 2 * sum(map(is_value, filled)) >= len(filled)
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        line = line.replace("\t", " ").strip()
-    try:
-        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    except csv.Error:
-        return [line]
+def _whole_rows(blocks: Iterator[str], first: int, delimiter: str) -> Iterator[Lines]:
+    """A cell in quotation marks may go on into the next block."""
+    for text in blocks:
+        while _ends_in_quotes(text, delimiter):
+            more = next(blocks, None) if len(text) < _LONGEST_QUOTE else None
+            if more is None:
+                opened = first + max(i for i, line in enumerate(text.split("\n")) if line.count('"') % 2)
+                raise ValueError(
+                    f"row {opened} opens a quotation mark that is never closed; close or remove it"
+                )
+            text += more
+        yield Lines(first, text, delimiter)
+        first += text.count("\n")
 
 
-def _delimiter(lines: list[str], names: Sequence[str]) -> str:
-    """The one that leaves the most readable cells."""
-    if stated := _STATED_DELIMITER.fullmatch(lines[0]):
-        return stated[1]
-    if len(names) == 1:
-        naming = [folded(line.strip('"')) for line in lines if folded(names[0]) in folded(line)]
-        if naming[-1:] == [folded(names[0])]:  # the last, since a title may be the name too
-            return _ONE_COLUMN  # so 1,5 is one number
-
-    # A tab, semicolon or bar is seldom an accident. Commas and spaces also occur within numbers and times.
-    for group in "\t;|", ", ":
-        splitting = [delimiter for delimiter in group if _splits_most(lines, delimiter)]
-        if not splitting:
-            continue
-        best = max(splitting, key=lambda delimiter: _total_readability(lines, delimiter))
-        if best != " ":
-            return best
-        if _commas_suffice(lines):
-            return ","
-        is_one_cell = is_value(lines[-1]) or is_missing(lines[-1])
-        return _ONE_COLUMN if is_one_cell else " "
-    return _ONE_COLUMN
-
-
-def _sampled_rows(lines: list[str], delimiter: str) -> list[list[str]]:
-    return [_split(line, delimiter) for line in lines[-_SAMPLED:] if line.strip()]
-
-
-def _splits_most(lines: list[str], delimiter: str) -> bool:
-    last = _sampled_rows(lines, delimiter)[-_LAST_FEW:]
-    return 2 * sum(len(row) > 1 for row in last) >= len(last)
-
-
-def _total_readability(lines: list[str], delimiter: str) -> int:
-    return sum(_readability(cell) for row in _sampled_rows(lines, delimiter) for cell in row)
-
-
-def _readability(cell: str) -> int:
-    """Points for a cell. A value outweighs the texts beside it, and a text counts against the split."""
-    if is_value(cell) or is_flag(cell):
-        return 3
-    return 1 if is_missing(cell) else -1
-
-
-def _commas_suffice(lines: list[str]) -> bool:
-    """The space in "2024-01-31 10:00:00,1" is part of the time, though "10:00:00,1" could be one too."""
-    last = [_split(line, ",") for line in lines[-_LAST_FEW:] if re.search(r"\d", line)][-1:]
-    return any(len(row) > 1 and all(_readability(cell) > 0 for cell in row) for row in last)
-
-
-def _parsed(batches: Iterator[list[str]], delimiter: str) -> Iterator[list[Row]]:
-    done = 0
-    for lines in batches:
-        if delimiter == " ":
-            lines = [line.replace("\t", " ").strip() for line in lines]
-        while (
-            _ends_in_quotes(lines, delimiter)
-            and len(lines) < _LONGEST_QUOTE
-            and (more := next(batches, None))
-        ):
-            lines += more
-        if _ends_in_quotes(lines, delimiter):
-            opened = done + 1 + max(i for i, line in enumerate(lines) if line.count('"') % 2)
-            raise ValueError(f"row {opened} opens a quotation mark that is never closed; close or remove it")
-        reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
-        try:
-            yield [Row(done + reader.line_num, cells) for cells in reader]
-        except csv.Error as error:
-            raise ValueError(f"row {done + reader.line_num} cannot be split into cells: {error}") from None
-        done += len(lines)
-
-
-def _ends_in_quotes(lines: list[str], delimiter: str) -> bool:
-    text = "\n".join(lines)
+def _ends_in_quotes(text: str, delimiter: str) -> bool:
     if '"' not in text:
         return False
+    text = text[: text.rindex('"') + 1]
+    if delimiter == " ":
+        text = text.replace("\t", " ")
+    last = text[text.rfind("\n") + 1 :]
+    if text.count('"') % 2 == 0 and last.count('"') % 2 == 0 and not _has_open_quote(last, delimiter):
+        return False  # the usual case, which needs no search of the whole block
+    return _has_open_quote(text, delimiter)
+
+
+def _has_open_quote(text: str, delimiter: str) -> bool:
     opening = rf'(?:^|(?<={re.escape(delimiter)})) *"'  # a quotation mark at the start of a cell
     closed = opening + r'[^"]*(?:""[^"]*)*"'  # within which "" stands for one mark
     rest = re.sub(closed, "", text, flags=re.MULTILINE)

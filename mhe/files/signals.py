@@ -1,6 +1,6 @@
 """A model's measurements and inputs from a log."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -49,10 +49,10 @@ def signal_chunks(described: ModelFile, source: Source) -> Iterator[Signals]:
             name if isinstance(name, str) else model.output_names[i]
             for i, name in enumerate(frame.columns[: model.ny])
         )
-        yield Signals(Y, U, t, None if t is None else frame.index, names, rows)
+        yield Signals(Y, U, t, None if t is None else frame.index, names, list(rows))
 
 
-def _refuse_missing_inputs(U: Array, rows: list[int], columns: Columns) -> None:
+def _refuse_missing_inputs(U: Array, rows: Sequence[int], columns: Columns) -> None:
     missing = np.argwhere(np.isnan(U))
     if len(missing):
         i, j = missing[0]

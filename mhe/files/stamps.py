@@ -1,6 +1,5 @@
 """From a log's time column to an index. What could be read in two ways is refused."""
 
-import contextlib
 import re
 import warnings
 from collections.abc import Sequence
@@ -10,23 +9,30 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
-from arrival_mhe.files.cells import NEGATIVE_DURATION, CellError, Numbers, is_value, spells_time
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.files.cells import (
+    COMPACT_STAMP,
+    NEGATIVE_DURATION,
+    CellError,
+    Numbers,
+    is_value,
+    spells_time,
+)
+from arrival_mhe.files.spellings import compact_format, compact_times, digit_patterns, respelt
 
 TimeIndex: TypeAlias = "pd.Index[Any]"  # of numbers, durations or timestamps
 
 _DAY = 86_400.0  # seconds
 _LONGEST_OVER_MIDNIGHT = 3_600.0  # seconds. A longer interval may as well be a row out of order.
-_EXACT_IN_FLOAT = 2**53  # whole numbers below this
+EXACT_IN_FLOAT = 2**53  # whole numbers below this
 _EXACT_IN_INT = 2**63
 
 _ZONE = re.compile(r":\d\d(\.\d+)? ?(Z|UTC|GMT|[-+]\d\d(:?\d\d)?)$")  # 12:00Z, 12:00:00.5 +01:00
 _CLOCK = re.compile(  # 9:30 PM, 2 days, 03:04:05.6
-    r"(?:(?P<days>\d+) days?,? )?(?P<hours>\d+):(?P<minutes>\d\d)(?::(?P<seconds>\d\d))?"
+    r"(?:(?P<days>\d+)(?: days?,?|d) +)?(?P<hours>\d+):(?P<minutes>\d\d)(?::(?P<seconds>\d\d?))?"
     r"(?P<fraction>\.\d+)?\s*(?P<half>[AaPp][Mm])?"
 )
-_COMMA_IN_SECONDS = re.compile(r"(:\d\d),(\d)")  # 12:00:00,5
 _ISO_START = re.compile(r"\d{4}-\d\d")  # 2024-01
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _YEAR_FIRST = re.compile(r"\d{4}")
 _DOTTED_START = re.compile(r"\d\d?\.")  # 31.01.2024, which has the day first
 _TWELVE_HOURS = re.compile(r"\d\d?(:\d\d[:.\d]*\s*)[AaPp][Mm]")  # 1:30 PM
@@ -40,23 +46,35 @@ class Times:
         self._numbers = numbers
         self._dayfirst = dayfirst
         self._first = ""  # the file's first cell
+        self._compact: str | None = None  # the format of timestamps that are written as whole numbers
+        self._is_counting = False  # whether numbers have been read
         self._formats: list[str] = []  # those that fit all cells so far
         self._origin: pd.Timestamp | None = None  # the first time, as it was reported
+        self._passed_midnight = False  # and so settled the order of day, month and year
         self._last_clock = -np.inf  # the latest time of day, in seconds
         self._midnights = 0  # that the times of day have passed
 
-    def read(self, cells: Sequence[str]) -> TimeIndex:
-        for i, cell in enumerate(cells):
-            if self._numbers.is_missing(cell):
-                raise CellError(i, "is no time; every row needs one")
+    def takes_numbers(self, cell: str) -> bool:
+        """Whether a batch that starts with this cell is for `of_numbers`."""
+        first = self._first or cell.strip()
+        return self._is_counting or (is_value(first) and not spells_time(first))
+
+    def read(self, cells: list[str]) -> TimeIndex:
+        patterns = digit_patterns(cells)
+        if any(map(self._numbers.may_be_missing, patterns)):
+            for i, cell in enumerate(cells):
+                if self._numbers.is_missing(cell):
+                    raise CellError(i, "is no time; every row needs one")
+        if self.takes_numbers(cells[0]):
+            return self._plain_numbers(cells)
         self._first = self._first or cells[0].strip()
         if not is_value(self._first):
             raise CellError(0, "is neither a number nor a time such as 2024-01-31 12:00:00; correct it")
-        if not spells_time(self._first):
-            return self._plain_numbers(cells)
-        cells = [_with_decimal_point(cell.strip()) for cell in cells]
-        first_unsigned = re.sub(r",(?=\d)", ".", self._first).removeprefix("-")
-        return self._clocks(cells) if _CLOCK.fullmatch(first_unsigned) else self._stamps(cells)
+        if COMPACT_STAMP.fullmatch(self._first) or any(respelt(pattern) != pattern for pattern in patterns):
+            cells = list(map(respelt, cells))
+        if _CLOCK.fullmatch(respelt(self._first).removeprefix("-")):
+            return self._clocks(cells)
+        return self._stamps(cells, patterns)
 
     def _plain_numbers(self, cells: Sequence[str]) -> TimeIndex:
         values = self._numbers.read(cells)
@@ -64,14 +82,28 @@ class Times:
         if absent.any():
             raise CellError(int(absent.argmax()), "is no time; every row needs one")
         largest = np.abs(values).max()
-        if _EXACT_IN_FLOAT <= largest < _EXACT_IN_INT and all(cell.strip().isdecimal() for cell in cells):
+        if EXACT_IN_FLOAT <= largest < _EXACT_IN_INT and all(cell.strip().isdecimal() for cell in cells):
+            self._is_counting = True
             return pd.Index([int(cell) for cell in cells])  # nanoseconds, which a float would round
-        whole = (values == values.round()).all() and largest < _EXACT_IN_FLOAT
-        return pd.Index(values.astype(np.int64) if whole else values)
+        return self.of_numbers(values)
+
+    def of_numbers(self, values: Array) -> TimeIndex:
+        is_whole = (values == values.round()).all() and np.abs(values).max() < EXACT_IN_FLOAT
+        if is_whole and not self._is_counting:
+            self._compact = compact_format(values.astype(np.int64))
+        self._is_counting = True
+        if not self._compact:
+            return pd.Index(values.astype(np.int64) if is_whole else values)
+        times = compact_times(values, self._compact)
+        if times.hasnans:
+            raise CellError(
+                int(times.isna().argmax()), "is not a date and time like the first row's; correct it"
+            )
+        return times
 
     def _clocks(self, cells: list[str]) -> TimeIndex:
         """Durations, or times of day. Those go on into the next day when they pass midnight."""
-        seconds = np.array([_seconds(i, cell) for i, cell in enumerate(cells)])
+        seconds = np.array([clock_seconds(i, cell) for i, cell in enumerate(cells)])
         before = np.append(self._last_clock, seconds[:-1])
         over_midnight = seconds + _DAY - before
         wraps = (over_midnight >= 0.0) & (over_midnight <= _LONGEST_OVER_MIDNIGHT) & (before <= _DAY)
@@ -80,11 +112,12 @@ class Times:
         self._midnights = midnights[-1]
         return pd.TimedeltaIndex(pd.to_timedelta(seconds + _DAY * midnights, unit="s"))
 
-    def _stamps(self, cells: list[str]) -> TimeIndex:
+    def _stamps(self, cells: list[str], patterns: set[str]) -> TimeIndex:
         self._formats = self._formats or self._candidate_formats(cells[0])
-        start = _with_decimal_point(self._first)
+        start = respelt(self._first)
         zoned = bool(_ZONE.search(start))
-        for i, cell in enumerate(cells):
+        are_alike = all(bool(_ZONE.search(respelt(pattern))) == zoned for pattern in patterns)
+        for i, cell in enumerate([] if are_alike else cells):
             if bool(_ZONE.search(cell)) != zoned and is_value(cell):
                 raise CellError(
                     i, "differs from the first row in having a time zone; give one in all or none"
@@ -93,12 +126,14 @@ class Times:
         # The file's first cell leads each batch, so that intervals can be compared from batch to batch.
         led = [start, *cells]
         readings = self._fitting_readings(led, zoned)
+        if self._origin is None or len(readings) > 1:
+            readings = self._settled_by_midnight(led, readings, zoned)
         times, rival = readings[0], readings[-1]
         differs = times - times[0] != rival - rival[0]
         if differs.any():
             position = int(differs.argmax()) - 1
             raise CellError(position, "may have the day or the month first; set dayfirst to true or false")
-        if _may_have_year_first(led, self._formats[0], times, zoned):
+        if not self._passed_midnight and _may_have_year_first(led, self._formats[0], times, zoned):
             raise CellError(0, "may have the year first or last; write the year with four digits")
         if self._origin not in (None, times[0]):
             raise CellError(0, "shows that earlier rows were misread as month first; set dayfirst to true")
@@ -106,6 +141,29 @@ class Times:
             warnings.warn(f"{start!r} was read with the month first; set dayfirst to be sure", stacklevel=2)
         self._origin = times[0]
         return times[1:]
+
+    def _settled_by_midnight(
+        self, led: list[str], readings: list[pd.DatetimeIndex], zoned: bool
+    ) -> list[pd.DatetimeIndex]:
+        """When the clock runs on over midnight, the part of the date that goes up by one is the day."""
+        rivals = dict(zip(self._formats, readings, strict=True))
+        if (spelling := _with_year_first(self._formats[0])) and not (
+            other := _parse(led, spelling, zoned)
+        ).hasnans:
+            rivals[spelling] = other
+        running = [
+            spelling for spelling, times in rivals.items() if len(rivals) > 1 and _runs_over_midnight(times)
+        ]
+        if len(running) != 1:
+            return readings
+        self._passed_midnight = True
+        if len(readings) > 1 or running != self._formats:
+            warnings.warn(
+                f"{led[0]!r} was read as {rivals[running[0]][0]:%d %B %Y}, since only then time runs on over midnight",
+                stacklevel=2,
+            )
+        self._formats = running
+        return [rivals[running[0]]]
 
     def _fitting_readings(self, led: list[str], zoned: bool) -> list[pd.DatetimeIndex]:
         """The cells in each format that reads them all. The other formats are given up."""
@@ -143,44 +201,40 @@ class Times:
         return [True] if _DOTTED_START.match(cell) else [False, True]
 
 
-def _with_decimal_point(cell: str) -> str:
-    return _COMMA_IN_SECONDS.sub(r"\1.\2", cell)
+def _runs_over_midnight(times: pd.DatetimeIndex) -> bool:
+    seconds = (times[1:] - times[:-1]).total_seconds()
+    is_new_day = times[1:].normalize() != times[:-1].normalize()
+    return bool((is_new_day & (seconds > 0.0) & (seconds <= _LONGEST_OVER_MIDNIGHT)).any())
+
+
+def _with_year_first(spelling: str) -> str | None:
+    date = re.match(r"%[dm](?P<mark>.)...%y(?P<rest>.*)", spelling)  # such as %d/%m/%y %H:%M
+    return date["mark"].join(["%y", "%m", "%d"]) + date["rest"] if date else None
 
 
 def _may_have_year_first(cells: list[str], spelling: str, times: pd.DatetimeIndex, zoned: bool) -> bool:
     """Whether dates like 24/01/31 would lie closer together that way."""
-    date = re.match(r"%[dm](?P<mark>.)...%y(?P<rest>.*)", spelling)  # such as %d/%m/%y %H:%M
-    if not date:
+    if not (year_first := _with_year_first(spelling)):
         return False
-    other = _parse(cells, date["mark"].join(["%y", "%m", "%d"]) + date["rest"], zoned)
+    other = _parse(cells, year_first, zoned)
     return not other.hasnans and other.max() - other.min() < times.max() - times.min()
 
 
 def _parse(cells: list[str], spelling: str, zoned: bool) -> pd.DatetimeIndex:
     """Writers drop a zero fraction, zero seconds or the time at midnight, so those forms count too."""
-    times = pd.Series(pd.NaT, range(len(cells)), "datetime64[us, UTC]")
+    times = pd.to_datetime(cells, format=spelling, errors="coerce", utc=True, cache=False).as_unit("us")
     full = spelling.replace(".%f", "").replace(":%S", "").replace("%M", "%M:%S.%f")
     shorter = [full.replace(".%f", ""), full.replace(":%S.%f", ""), re.split(r"[ T]%[HI]", full)[0]]
-    for form in dict.fromkeys([spelling, full, *shorter]):
-        if times.hasnans:
+    for form in dict.fromkeys([full, *shorter]):
+        if times.hasnans and form != spelling:
             parsed = pd.to_datetime(cells, format=form, errors="coerce", utc=True)
-            times = times.fillna(pd.Series(parsed.as_unit("us")))
-    return pd.DatetimeIndex(times if zoned else times.dt.tz_localize(None))
+            times = times.where(times.notna(), parsed.as_unit("us"))
+    return times if zoned else times.tz_localize(None)
 
 
-def joined_stamp(date: str, clock: str) -> str:
-    """One timestamp from a date and a time of day. A workbook's dates carry the time 00:00:00."""
-    date = date.strip().removesuffix(" 00:00:00")
-    clock = clock.strip()
-    if clock.startswith("24:") and _ISO_DATE.fullmatch(date):  # as when 23:59:59.9999 is rounded
-        with contextlib.suppress(ValueError):
-            return str(pd.Timestamp(date) + pd.Timedelta(clock))
-    return f"{date} {clock}" if clock else ""
-
-
-def _seconds(position: int, cell: str) -> float:
+def clock_seconds(position: int, cell: str) -> float:
     if NEGATIVE_DURATION.fullmatch(cell):
-        return -_seconds(position, cell[1:])
+        return -clock_seconds(position, cell[1:])
     match = _CLOCK.fullmatch(cell)
     if not match:
         raise CellError(position, "is not a time of day like the first row's")

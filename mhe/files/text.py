@@ -1,6 +1,7 @@
 """Text in whatever encoding it was saved."""
 
 import codecs
+import csv
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
@@ -10,6 +11,7 @@ from arrival_mhe.base.labels import folded
 
 BLOCK = 1 << 20  # bytes read at a time
 MAX_LINE = 4 << 20
+ONE_COLUMN = "\0"  # a delimiter that no text holds
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -37,6 +39,7 @@ _LOOKALIKES = {  # by Unicode category
 }
 LINE_END = re.compile(r"\r*\n|\r")
 _END_OF_FILE = "\x1a"  # which DOS programs append
+_CONTROL = re.compile(r"[\x01-\x08\x0e-\x1a]")
 _SURVEYED = 20_000  # bytes from which a code page is guessed
 _FOREIGN_LINE = re.compile(rb"[^\r\n]*[\x80-\xff]{3}[^\r\n]*")  # with three bytes in a row that are not ASCII
 
@@ -86,10 +89,8 @@ def lookalike_at(text: str, fault: str) -> str | None:
     return None
 
 
-def line_batches(
-    stream: BufferedIOBase, encoding: str | None, expected: Sequence[str]
-) -> Iterator[list[str]]:
-    """Whole lines, in batches of what has arrived, so that a live stream is not held up."""
+def text_blocks(stream: BufferedIOBase, encoding: str | None, expected: Sequence[str]) -> Iterator[str]:
+    """Whole lines that end in \\n, in blocks of what has arrived, so that a live stream is not held up."""
     # From a file, take a whole block: the more rows, the fewer dates and numbers stay ambiguous.
     block = stream.read(BLOCK) if stream.seekable() else stream.read1(BLOCK)
     # A byte-order mark has up to four bytes. A first row as short as "1" must not wait for the second.
@@ -103,18 +104,50 @@ def line_batches(
         raise ValueError(f"unknown encoding {encoding!r}; use a name such as 'utf-8' or 'cp1252'") from None
     pending = ""  # the start of a line whose end has not arrived
     after_return = False
+    done = 0  # lines
     while block:
-        text = decoder.decode(block)
-        if "\0" in text:
-            raise ValueError("this is not a text file; save the log as CSV or xlsx")
+        text = decoder.decode(block).replace("\ufeff", "")  # some programs mark each line that they append
         if after_return:  # a line end may be split between two blocks
             text = re.sub(r"\A\r*\n?", "", text)
         after_return = text.endswith("\r")
-        *lines, pending = LINE_END.split(pending + text)
+        text = pending + _with_plain_line_ends(text)
+        if "\0" in text:
+            raise ValueError(_nul_fault(text, done))
+        end = text.rfind("\n") + 1
+        pending = text[end:]
         if len(pending) > MAX_LINE:
             raise ValueError(f"a line is longer than {MAX_LINE >> 20} MB; a log has one sample on each line")
-        if lines:
-            yield lines
+        if end:
+            yield text[:end]
+            done += text.count("\n")
         block = stream.read1(BLOCK)
     if last := (pending + decoder.decode(b"", True)).rstrip(_END_OF_FILE):
-        yield [last]
+        yield last + "\n"
+
+
+def _with_plain_line_ends(text: str) -> str:
+    if "\r" not in text:
+        return text
+    if "\r\r" in text:
+        return LINE_END.sub("\n", text)
+    return text.replace("\r\n", "\n").replace("\r", "\n")  # the same, and much faster
+
+
+def _nul_fault(text: str, lines_before: int) -> str:
+    before = text[: text.index("\0")]
+    if not lines_before and (len(_CONTROL.findall(text[:_SURVEYED])) > 1 or _CONTROL.search(before)):
+        return "this is not a text file; save the log as CSV or xlsx"
+    number = lines_before + before.count("\n") + 1
+    return (
+        f"row {number} has a NUL character, as a power cut or a serial line leaves them; "
+        "delete it, and check the row for lost digits"
+    )
+
+
+def split_line(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        line = line.replace("\t", " ").strip()
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return [line]
