@@ -1,8 +1,13 @@
-"""Tell the user that long work is under way. All of it goes to standard error."""
+"""Tell the user that long work is under way. All of it goes to standard error.
+
+A terminal gets a bar. A file or a pipe gets a line now and then, and none if the work is soon done.
+"""
 
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
 from numba.core import event
@@ -18,11 +23,14 @@ def progress_bar(show: bool = True) -> "Progress":
     from rich.console import Console
     from rich.progress import Progress
 
+    from arrival_mhe.base.progress_lines import ProgressLines
+
     console = Console(stderr=True)
     if console.is_jupyter:  # a line of text, since rich's own display there needs ipywidgets
         console = Console(stderr=True, force_jupyter=False, force_terminal=True)
-    visible = show and console.is_terminal
-    return Progress(console=console, transient=True, disable=not visible, redirect_stdout=False)
+    if show and not console.is_interactive:
+        return ProgressLines(console=console, disable=True)
+    return Progress(console=console, transient=True, disable=not show, redirect_stdout=False)
 
 
 def track(items: Sequence[Item], description: str, show: bool | None = None) -> Iterator[Item]:
@@ -38,7 +46,28 @@ def track(items: Sequence[Item], description: str, show: bool | None = None) -> 
         done += 1
     if done < len(items):
         with progress_bar() as bar:
-            yield from bar.track(items[done:], total=len(items), completed=done, description=description)
+            task = bar.add_task(description, total=len(items), completed=done)
+            for item in items[done:]:
+                yield item
+                bar.advance(task)
+
+
+@contextmanager
+def ticking(description: str) -> Iterator[Callable[[], None]]:
+    """A function to call at each step of work whose length is not known. The bar appears once it proves slow."""
+    deadline = time.monotonic() + _PATIENCE
+    advance: Callable[[], None] | None = None
+    with ExitStack() as stack:
+
+        def tick() -> None:
+            nonlocal advance
+            if advance is None and time.monotonic() >= deadline:
+                bar = stack.enter_context(progress_bar())
+                advance = partial(bar.advance, bar.add_task(description, total=None))
+            if advance is not None:
+                advance()
+
+        yield tick
 
 
 class _CompileNotice(event.Listener):  # type: ignore[misc]

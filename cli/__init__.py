@@ -12,12 +12,14 @@ from arrival_mhe.cli.arguments import ListCommand
 from arrival_mhe.cli.bench import bench
 from arrival_mhe.cli.estimate import estimate, example
 from arrival_mhe.cli.study import study
+from arrival_mhe.cli.tune import tune
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 app.command()(estimate)
 app.command()(example)
+app.command()(tune)
 app.command(cls=ListCommand)(study)
 app.add_typer(bench, name="bench")
 

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from arrival_mhe.control.mpc import MPC
     from arrival_mhe.estimators.conformance import check_updater
     from arrival_mhe.estimators.fit import fit
+    from arrival_mhe.estimators.tuning.tune import tune
     from arrival_mhe.files.logs import read_log
     from arrival_mhe.files.model_file import read_model
     from arrival_mhe.models.carleman import CarlemanModel
@@ -57,6 +58,7 @@ __all__ = [
     "observability",
     "read_log",
     "read_model",
+    "tune",
 ]
 
 # These bring in further packages, so they load when first used.
@@ -65,6 +67,7 @@ _LAZY = {
     "OutputFeedback": "control.feedback",
     "CarlemanModel": "models.carleman",
     "fit": "estimators.fit",
+    "tune": "estimators.tuning.tune",
     "NonlinearModel": "models.nonlinear",
     "ODEModel": "models.nonlinear",
     "DAEModel": "models.nonlinear",

@@ -53,8 +53,8 @@ class ModelFile:
         return MHE(self.model, **self.options | changes)
 
 
-def read_model(path: PathLike) -> ModelFile:
-    """Read a TOML model file, run a Python one, or take one of the shipped examples by its name."""
+def model_path(path: PathLike) -> Path:
+    """The file itself, or the shipped example of that name."""
     file = Path(path)
     if not file.is_file() and str(path) in EXAMPLES:
         file = EXAMPLES[str(path)]
@@ -62,6 +62,12 @@ def read_model(path: PathLike) -> ModelFile:
         raise FileNotFoundError(
             f"there is no model file {path}; give a path, or an example: {', '.join(EXAMPLES)}"
         )
+    return file
+
+
+def read_model(path: PathLike) -> ModelFile:
+    """Read a TOML model file, run a Python one, or take one of the shipped examples by its name."""
+    file = model_path(path)
     try:
         if file.stat().st_size > MAX_BYTES:
             raise ValueError(

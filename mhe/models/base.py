@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from types import MappingProxyType
 from typing import NamedTuple, Self
 
@@ -16,6 +17,7 @@ from arrival_mhe.filters.maps import NoisyMap
 from arrival_mhe.models.density import NoiseDensity
 from arrival_mhe.models.observability import observability
 from arrival_mhe.models.parameters import Parameter
+from arrival_mhe.models.variances import Variances, is_diagonal, stretches, variances_in
 
 MAX_SIZE = 2_000  # states, inputs, outputs or noises
 MAX_ALGEBRAIC = 10 * MAX_SIZE  # these enter no covariance, so there may be more
@@ -83,6 +85,53 @@ class Model(Sealed, ABC):
     @property
     def R(self) -> Array:
         return read_only(self.R_root.mT @ self.R_root)
+
+    @property
+    def variances(self) -> Variances:
+        """The diagonals of Q, or of Q_density, and of R. For a matrix that varies, their means over the samples."""
+        Q = variances_in(self._Q_root)
+        if self._density:  # any noises after the density's are those of further states
+            Q = np.append(variances_in(self._density.root), Q[self._density.rows.shape[-1] :])
+        return Variances(Q, variances_in(self._R_root))
+
+    @property
+    def variance_names(self) -> tuple[str, ...]:
+        """Of the entries of `variances.Q`: the states' names, or w1, w2, ... for G's columns and f's noises."""
+        if self.noise_names and not (self._density and self._density.has_gain):
+            return self.noise_names
+        drives = np.abs(self._G).reshape(-1, self.nx, self.nw).sum(axis=0)
+        further = [self.state_names[i] for i in range(self.own_states, self.nx) if drives[i].any()]
+        return (*(f"w{i + 1}" for i in range(len(self.variances.Q) - len(further))), *further)
+
+    @property
+    def has_correlated_density(self) -> bool:
+        """Whether `Q_density`, as it was given, has entries off its diagonal."""
+        return self._density is not None and not is_diagonal(self._density.root)
+
+    def with_variances(self, Q: Values = None, R: Values = None) -> Self:
+        """The model with these `variances`. Its correlations stay, and so does any change from sample to sample."""
+        old = self.variances
+        on_Q = stretches(Q, old.Q, self.variance_names, "Q")
+        with self._edited_copy() as model:
+            model.R_root = self._R_root * stretches(R, old.R, self.output_names, "R")
+            if self._density:
+                model._stretch_density(self._density, on_Q)
+            else:
+                model.Q_root = self._Q_root * on_Q
+            drifts = dict(zip(self.variance_names, np.sqrt(model.variances.Q).tolist(), strict=True))
+            model.estimated = {
+                name: replace(parameter, drift=drifts.get(name, 0.0))
+                for name, parameter in self.estimated.items()
+            }
+        return model
+
+    def _stretch_density(self, density: NoiseDensity, factors: Array) -> None:
+        own, further = np.split(factors, [density.root.shape[-1]])
+        self._density = NoiseDensity.through(density.gain, density.root * own, density.A, density.has_gain)
+        reached = density.rows.shape[-1]
+        root = self._Q_root * np.append(np.ones(reached), further)
+        root[..., :reached, :reached] = self._density.added_roots(self.interval)
+        self.Q_root = root
 
     def residual(self, y: Values, predicted: Values) -> Array:
         """y - predicted, with each angle's within half a turn of zero. Both are one sample, or rows of samples."""

@@ -93,6 +93,11 @@ class CarlemanModel(FunctionModel):
         x_op = np.pad(self.x_op, (0, len(inputs)))
         return cast(Self, CarlemanModel(exact, self.order, x_op, self.u_op, angles=self.angles))
 
+    def with_variances(self, Q: Values = None, R: Values = None) -> Self:
+        model = super().with_variances(Q, R)
+        model._exact = self._exact.with_variances(Q, R)
+        return model
+
     def _propagate(self, points: Array, lengths: Array, columns: int) -> tuple[Array, Array]:
         return self._lift.system.step(points, lengths, columns)
 

@@ -35,13 +35,15 @@ class NoiseDensity(NamedTuple):
     A: Array
     rows: Array
     has_gain: bool  # whether the user described the noise by the columns of a G
+    gain: Array  # that G, or the identity
+    root: Array  # of the density as the user gave it
 
     @classmethod
     def through(cls, G: Array, root: Array, A: Array, has_gain: bool) -> "NoiseDensity":
         """For the density rootᵀroot of G's inputs."""
         T = common_length(G, root)
         G, root = (matrix[:T] if matrix.ndim == 3 else matrix for matrix in (G, root))
-        return cls(A, root @ G.mT, has_gain)
+        return cls(A, root @ G.mT, has_gain, G, root)
 
     @property
     def on_states(self) -> Array:

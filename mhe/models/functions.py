@@ -101,9 +101,8 @@ class FunctionModel(Model):
                 "the noise that f takes is held over a sample, so it has no density; give Q, or G for nw"
             )
         rows = self._Q_root @ self._G.T
-        self._density = NoiseDensity(
-            linear_drift(equations, np.linalg.norm(rows, axis=0) > 0.0), rows, has_gain
-        )
+        drift = linear_drift(equations, np.linalg.norm(rows, axis=0) > 0.0)
+        self._density = NoiseDensity.through(self._G, self._Q_root, drift, has_gain)
         self.Q_root = self._density.added_root(0, self.interval)
         self.G = np.eye(self.own_states)
         self.noise_names = self.state_names

@@ -192,11 +192,13 @@ class LinearModel(Model):
         same = np.eye(count)
         staying = np.zeros((count, count)) if self.continuous else same  # dd/dt = 0, or d⁺ = d
         none = np.zeros((count, self.nx))
-        apart = np.zeros((count, self.nw))
-        G: Array | None = blocks([[self.G, none.T], [apart, same]])
+        gain = self._density.gain if self._density else self.G
+        apart = np.zeros((count, gain.shape[-1]))
+        G: Array | None = blocks([[gain, none.T], [apart, same]])
         Q = density = None
         if self._density:
-            density = blocks([[self._density.on_states, apart.T], [apart, root.T @ root / self.interval]])
+            given = self._density.root.mT @ self._density.root
+            density = blocks([[given, apart.T], [apart, root.T @ root / self.interval]])
             G = G if self._density.has_gain else None
         else:
             Q = blocks([[self.Q, apart.T], [apart, root.T @ root]])

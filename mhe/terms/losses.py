@@ -6,6 +6,7 @@ from dataclasses import astuple, dataclass, fields
 from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from arrival_mhe.base import checks
 from arrival_mhe.base.arrays import Array, Values
@@ -156,6 +157,13 @@ def make_loss(loss: Loss | str | dict[str, Values], channels: int) -> Loss:
             f"each constant of {loss} must be one number, or one for each of the {channels} channels"
         )
     return loss
+
+
+def doubted_channels(loss: Loss | None, channels: int) -> NDArray[np.bool_]:
+    """Those that the loss does not leave quadratic."""
+    if loss is None:
+        return np.zeros(channels, bool)
+    return loss.weight(np.full(channels, np.sqrt(_NEVER))) < REJECTED
 
 
 def _described_by(description: dict[str, Values]) -> Loss:

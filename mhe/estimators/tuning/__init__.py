@@ -1,0 +1,1 @@
+"""The likeliest Q and R for a record."""
