@@ -3,12 +3,13 @@
 import math
 from dataclasses import dataclass
 
+from arrival_mhe.arrival.compiled import NO_MEMORY, NO_TUNING, named, same_as
 from arrival_mhe.arrival.prior import Prior
-from arrival_mhe.arrival.window import Inequalities, InequalityArrays, Window, applies
+from arrival_mhe.arrival.window import Window, WindowArrays, applies
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel
-from arrival_mhe.filters.gaussian import Gaussian, concentrate, dot, move
-from arrival_mhe.filters.stages import StageArrays, Stages, measured, predicted, stage_at
+from arrival_mhe.filters.gaussian import concentrate, dot, move
+from arrival_mhe.filters.stages import measured, predicted, stage_at
 
 # Shares of a row's `_term_size`, or of a variable's earlier spread.
 _TOUCHING = 1e-9  # a slack below this is none
@@ -16,30 +17,16 @@ _DEPENDENT = 1e-11  # a row with less spread left follows from the rows before i
 _ROUNDING = 1e-14
 
 
-@dataclass(frozen=True)
-class ActiveSet:
-    """Eliminates the departing stage with its active inequalities as equalities, and the others dropped.
-
-    It equals the full-information estimator as long as later data would not change that active set.
-    A wrong guess is never undone, and the covariance may become singular.
-    """
-
-    def update(self, prior: Prior, window: Window) -> Prior:
-        belief = Gaussian(prior.mean, prior.root)
-        mean, root = _eliminate(
-            belief, window.stage_arrays, window.inequality_arrays, window.z[0], window.multipliers[0]
-        )
-        return Prior.from_root(mean, root)
-
-
 @kernel
 def _eliminate(
-    belief: Gaussian, arrays: StageArrays, bounds: InequalityArrays, solved: Array, multipliers: Array
+    tuning: Array, memory: tuple[()], mean: Array, root: Array, arrays: WindowArrays
 ) -> tuple[Array, Array]:
     """Observe each active row, exactly, at its value in the departing stage's solution."""
-    stages, inequalities = Stages(*arrays), Inequalities(*bounds)
+    window = named(arrays)
+    stages, inequalities = window.stages, window.inequalities
+    solved, multipliers = window.z[0], window.multipliers[0]
     departing = stage_at(stages, 0)
-    z, U = measured(belief.mean, belief.root, departing)
+    z, U = measured(mean, root, departing)
     before = U.copy()
     nx, nw = departing.G.shape
     for r, h in enumerate(inequalities.E[0]):
@@ -56,6 +43,19 @@ def _eliminate(
                 move(z, U, row, (value - dot(h, z)) / sigma, 0.0)
     _clear_rounding(U, before)
     return predicted(z, U, departing)
+
+
+@dataclass(frozen=True)
+class ActiveSet:
+    """Eliminates the departing stage with its active inequalities as equalities, and the others dropped.
+
+    It equals the full-information estimator as long as later data would not change that active set.
+    A wrong guess is never undone, and the covariance may become singular.
+    """
+
+    @same_as(_eliminate)
+    def update(self, prior: Prior, window: Window) -> Prior:
+        return Prior.from_root(*_eliminate(NO_TUNING, NO_MEMORY, prior.mean, prior.root, window.arrays))
 
 
 @kernel

@@ -10,14 +10,41 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from arrival_mhe.arrival.compiled import NO_MEMORY, named, same_as
 from arrival_mhe.arrival.prior import Prior
-from arrival_mhe.arrival.window import Window
+from arrival_mhe.arrival.window import Window, WindowArrays
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.checks import positive
 from arrival_mhe.base.compiled import kernel
 from arrival_mhe.filters.gaussian import concentrate, move
 
 _LEAST_ALPHA = 0.05  # so that one large residual cannot wipe out all that was learned
+
+
+@kernel
+def _forget(
+    tuning: Array, memory: tuple[()], mean: Array, root: Array, arrays: WindowArrays
+) -> tuple[Array, Array]:
+    sigma, c = tuning
+    window = named(arrays)
+    phi = _regressor(mean, window.z)
+    W_root, g, trace = _regress(root, phi, 1.0)
+    alpha = max(1.0 - _squared_residual(window.stages.y, window.z) / (g * sigma), _LEAST_ALPHA)
+    if trace / alpha <= c:
+        _scale(W_root, 1.0 / math.sqrt(alpha))
+    return phi, W_root
+
+
+@kernel
+def _keep_trace(
+    tuning: Array, memory: tuple[()], mean: Array, root: Array, arrays: WindowArrays
+) -> tuple[Array, Array]:
+    xi, eta = tuning
+    phi = _regressor(mean, named(arrays).z)
+    W_root, _, trace = _regress(root, phi, eta)
+    if trace:
+        _scale(W_root, math.sqrt(xi / trace))
+    return phi, W_root
 
 
 @dataclass(frozen=True)
@@ -34,13 +61,15 @@ class Forgetting:
         positive(self.sigma, "sigma")
         positive(self.c, "c")
 
+    @property
+    def tuning(self) -> Array:
+        return np.array([self.sigma, self.c], float)
+
+    @same_as(_forget)
     def update(self, prior: Prior, window: Window) -> Prior:
-        phi = window.next_state.copy()
-        W_root, g, trace = _regress(prior.root, phi, 1.0)
-        alpha = max(1.0 - _squared_residual(window.y, window.z) / (g * self.sigma), _LEAST_ALPHA)
-        if trace / alpha <= self.c:
-            W_root *= 1.0 / math.sqrt(alpha)
-        return Prior.from_root(phi, W_root)
+        return Prior.from_root(
+            *_forget(self.tuning, NO_MEMORY, window.next_state.copy(), prior.root, window.arrays)
+        )
 
 
 @dataclass(frozen=True)
@@ -54,10 +83,28 @@ class ConstantTrace:
         positive(self.xi, "xi")
         positive(self.eta, "eta")
 
+    @property
+    def tuning(self) -> Array:
+        return np.array([self.xi, self.eta], float)
+
+    @same_as(_keep_trace)
     def update(self, prior: Prior, window: Window) -> Prior:
-        phi = window.next_state.copy()
-        root, _, trace = _regress(prior.root, phi, float(self.eta))
-        return Prior.from_root(phi, root * math.sqrt(self.xi / trace) if trace else root)
+        return Prior.from_root(
+            *_keep_trace(self.tuning, NO_MEMORY, window.next_state.copy(), prior.root, window.arrays)
+        )
+
+
+@kernel
+def _regressor(predicted: Array, solved: Array) -> Array:
+    """The solution at the next window's first sample. A window of one stage has only a prediction of it."""
+    return solved[1, : len(predicted)].copy() if len(solved) > 1 else predicted
+
+
+@kernel
+def _scale(root: Array, factor: float) -> None:
+    for i in range(len(root)):
+        for j in range(len(root)):
+            root[i, j] *= factor
 
 
 @kernel

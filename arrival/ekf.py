@@ -2,11 +2,20 @@
 
 from dataclasses import dataclass
 
+from arrival_mhe.arrival.compiled import NO_MEMORY, NO_TUNING, named, same_as
 from arrival_mhe.arrival.prior import Prior
-from arrival_mhe.arrival.window import Window
+from arrival_mhe.arrival.window import Window, WindowArrays
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel
-from arrival_mhe.filters.stages import StageArrays, Stages, predicted_from, stage_at
+from arrival_mhe.filters.stages import predicted_from, stage_at
+
+
+@kernel
+def _predict(
+    tuning: Array, memory: tuple[()], mean: Array, root: Array, arrays: WindowArrays
+) -> tuple[Array, Array]:
+    window = named(arrays)
+    return predicted_from(window.filtered[0], root, stage_at(window.stages, 0))
 
 
 @dataclass(frozen=True)
@@ -16,11 +25,11 @@ class EKF:
     It counts no measurement twice and is hard to upset, but bounds reach it only through that estimate.
     """
 
+    @same_as(_predict)
     def update(self, prior: Prior, window: Window) -> Prior:
         if window.nonlinear is not None:
             window = _linearised_at_estimate(window)
-        mean, root = _predict(prior.root, window.stage_arrays, window.filtered)
-        return Prior.from_root(mean, root)
+        return Prior.from_root(*_predict(NO_TUNING, NO_MEMORY, prior.mean, prior.root, window.arrays))
 
 
 def _linearised_at_estimate(window: Window) -> Window:
@@ -29,9 +38,3 @@ def _linearised_at_estimate(window: Window) -> Window:
     return window._replace(
         A=transition.matrix[None], G=transition.gain[None], b=transition.offset[None], C=sensor.matrix[None]
     )
-
-
-@kernel
-def _predict(root: Array, arrays: StageArrays, filtered: Array) -> tuple[Array, Array]:
-    departing = stage_at(Stages(*arrays), 0)
-    return predicted_from(filtered[0], root, departing)

@@ -2,12 +2,29 @@
 
 from dataclasses import dataclass
 
+from arrival_mhe.arrival.compiled import NO_MEMORY, NO_TUNING, named, same_as
 from arrival_mhe.arrival.prior import Prior
-from arrival_mhe.arrival.window import Window
+from arrival_mhe.arrival.window import Window, WindowArrays
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel
 from arrival_mhe.filters.gaussian import concentrate, move
-from arrival_mhe.filters.stages import StageArrays, Stages, measured, predicted, stage_at
+from arrival_mhe.filters.stages import measured, predicted, stage_at
+
+
+@kernel
+def _eliminate(
+    tuning: Array, memory: tuple[()], mean: Array, root: Array, arrays: WindowArrays
+) -> tuple[Array, Array]:
+    """With (μ, S) the measured belief about the stage, the forces move its mean to μ - S Eᵀλ."""
+    window = named(arrays)
+    E, multipliers = window.inequalities.E[0], window.multipliers[0]
+    departing = stage_at(window.stages, 0)
+    z, U = measured(mean, root, departing)
+    for r in range(len(E)):
+        if multipliers[r] != 0.0:
+            row, sigma = concentrate(U, E[r])
+            move(z, U, row, -sigma * multipliers[r], 1.0)
+    return predicted(z, U, departing)
 
 
 @dataclass(frozen=True)
@@ -18,22 +35,6 @@ class Gradient:
     move the solution.
     """
 
+    @same_as(_eliminate)
     def update(self, prior: Prior, window: Window) -> Prior:
-        mean, root = _eliminate(
-            prior.mean, prior.root, window.stage_arrays, window.E[0], window.multipliers[0]
-        )
-        return Prior.from_root(mean, root)
-
-
-@kernel
-def _eliminate(
-    mean: Array, root: Array, arrays: StageArrays, E: Array, multipliers: Array
-) -> tuple[Array, Array]:
-    """With (μ, S) the measured belief about the stage, the forces move its mean to μ - S Eᵀλ."""
-    departing = stage_at(Stages(*arrays), 0)
-    z, U = measured(mean, root, departing)
-    for r in range(len(E)):
-        if multipliers[r] != 0.0:
-            row, sigma = concentrate(U, E[r])
-            move(z, U, row, -sigma * multipliers[r], 1.0)
-    return predicted(z, U, departing)
+        return Prior.from_root(*_eliminate(NO_TUNING, NO_MEMORY, prior.mean, prior.root, window.arrays))

@@ -4,33 +4,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from arrival_mhe.arrival.compiled import NO_MEMORY, NO_TUNING, named, same_as
 from arrival_mhe.arrival.prior import Prior
-from arrival_mhe.arrival.window import Window
+from arrival_mhe.arrival.window import Window, WindowArrays
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel
 from arrival_mhe.filters.gaussian import concentrate, dot, move
 from arrival_mhe.filters.kalman import joint, mapped, sensor_row
-from arrival_mhe.filters.stages import StageArrays, Stages, predicted, predicted_from, stage_at
+from arrival_mhe.filters.stages import Stages, predicted, predicted_from, stage_at
 
 _ROUNDING = 4e-15  # of the terms that an innovation is summed from
 
 
-@dataclass(frozen=True)
-class Smoother:
-    """Centred on the smoothed state, less the measurements Y that both windows share.
-
-    P is the Riccati covariance and m = x̂ - P Oᵀ W⁻¹ (Y - O x̂), where Y given x̂ has mean O x̂ and
-    covariance W. Every bound in the window informs it, which suits nonlinear plants and bad first guesses.
-    """
-
-    def update(self, prior: Prior, window: Window) -> Prior:
-        mean, root = _update(prior.root, window.stage_arrays, window.z)
-        return Prior.from_root(mean, root)
-
-
 @kernel
-def _update(root: Array, arrays: StageArrays, solved: Array) -> tuple[Array, Array]:
-    stages = Stages(*arrays)
+def _update(
+    tuning: Array, memory: tuple[()], mean: Array, root: Array, arrays: WindowArrays
+) -> tuple[Array, Array]:
+    window = named(arrays)
+    stages, solved = window.stages, window.z
     nx = len(root)
     prediction, root = predicted_from(solved[0, :nx], root, stage_at(stages, 0))
     if len(solved) == 1:
@@ -45,6 +36,19 @@ def _update(root: Array, arrays: StageArrays, solved: Array) -> tuple[Array, Arr
         if abs(pull) > noise:  # a huge covariance would turn the slope's rounding into a huge mean
             move(mean, root, row, -pull, 1.0)
     return mean, root
+
+
+@dataclass(frozen=True)
+class Smoother:
+    """Centred on the smoothed state, less the measurements Y that both windows share.
+
+    P is the Riccati covariance and m = x̂ - P Oᵀ W⁻¹ (Y - O x̂), where Y given x̂ has mean O x̂ and
+    covariance W. Every bound in the window informs it, which suits nonlinear plants and bad first guesses.
+    """
+
+    @same_as(_update)
+    def update(self, prior: Prior, window: Window) -> Prior:
+        return Prior.from_root(*_update(NO_TUNING, NO_MEMORY, prior.mean, prior.root, window.arrays))
 
 
 @kernel

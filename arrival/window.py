@@ -21,6 +21,7 @@ class Inequalities(NamedTuple):
 
 
 InequalityArrays = tuple[Array, Array, Array]  # see `StageArrays`
+WindowArrays = tuple[StageArrays, InequalityArrays, Array, Array, Array]
 
 
 @kernel
@@ -74,6 +75,11 @@ class Window(NamedTuple):
     def inequality_arrays(self) -> InequalityArrays:
         """The bounds, likewise."""
         return self.E, self.lower, self.upper
+
+    @property
+    def arrays(self) -> WindowArrays:
+        """All that an updater's kernel takes. `compiled.named` gives them their names again."""
+        return self.stage_arrays, self.inequality_arrays, self.z, self.multipliers, self.filtered
 
     @property
     def x(self) -> Array:

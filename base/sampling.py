@@ -5,10 +5,12 @@ import warnings
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from arrival_mhe.base.arrays import Array
 
 JITTER = 0.3  # of a period, that a discrete model ignores
+_ROUNDING = 1e-12  # of an interval
 MAX_GAP = 1_000_000  # samples
 _FIRST_DAY_COUNT, _LAST_DAY_COUNT = 25_569, 73_051  # 1970 and 2100, as spreadsheets count days
 
@@ -54,7 +56,7 @@ def split_interval(model: Timed, period: float | None, before: float, now: float
             f"the gap after t = {before:.12g} is over {MAX_GAP:,} samples; check dt and the unit of time"
         )
     if model.continuous:
-        rounding = 1e-12 * (now - before) + 2.0 * math.ulp(now)  # seconds from 1970 resolve only 2e-7
+        rounding = _ROUNDING * (now - before) + 2.0 * math.ulp(now)  # seconds from 1970 resolve only 2e-7
         is_own = abs(now - before - count * model.interval) <= rounding
         return Steps(before, now, count, model.interval if is_own else (now - before) / count)
     if abs(periods - count) > JITTER:
@@ -76,6 +78,17 @@ def _day_count_advice(time: float, interval: float, period: float) -> str | None
         f"the times look like a spreadsheet's day counts, {interval * 86_400:.4g} s apart. "
         f"Format the column as date and time and save it again, or give dt in days ({interval:.6g})"
     )
+
+
+def are_usual(model: Timed, period: float | None, t: Array) -> NDArray[np.bool_]:
+    """For each interval between these times, whether `split_interval` makes it one step of the model's own."""
+    intervals = np.diff(t)
+    if period is None:
+        return np.zeros(len(intervals), bool)
+    if not model.continuous:
+        return np.asarray(np.abs(intervals / period - 1.0) <= JITTER)
+    is_own = np.abs(intervals - model.interval) <= _ROUNDING * intervals + 2.0 * np.spacing(np.abs(t[1:]))
+    return np.asarray(is_own & (np.round(intervals / period) <= 1))
 
 
 def merged(known: Array, y: Array) -> Array:

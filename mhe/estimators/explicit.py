@@ -36,3 +36,4 @@ class ExplicitMHE(MHE):
         super().__init__(model, horizon, x0, arrival="fixed", x_bounds=x_bounds)
         self._loop.solver = ClosedFormSolver(checks.positive(alpha, "alpha", or_zero=True), on_infeasible)
         self._conditions = ConditionReader(model, self._loop.staging.rows, is_robust=False, takes_Q=False)
+        self.reset()

@@ -185,7 +185,9 @@ class MHE(Sealed):
 
     def reset(self) -> None:
         """Forget all samples."""
-        self._session: Session = Session(self._loop, self._corrector, self._first_prior)
+        self._session: Session = Session(
+            self._loop, self._corrector, self._first_prior, may_stretch=not self._is_advanced
+        )
 
     def step(
         self,
@@ -303,8 +305,14 @@ class MHE(Sealed):
     ) -> None:
         before = self.samples
         done = 0
+        is_ordinary = type(self).step is MHE.step and not any(conditions)
         try:
             for k in track(range(len(run)), "Estimating", progress):
+                if k and k == done and is_ordinary:
+                    ahead = None if times is None else times[k:]
+                    done += self._session.step_many(record.y[k:], record.u[k:], ahead, run, k)
+                if k < done:
+                    continue
                 if self._is_advanced:
                     self.prepare()
                 t = None if times is None else times[k]

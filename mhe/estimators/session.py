@@ -13,7 +13,7 @@ from arrival_mhe.base.clock import Clock
 from arrival_mhe.base.records import Record
 from arrival_mhe.filters.gaussian import Gaussian, square_root
 from arrival_mhe.qp import SolverError
-from arrival_mhe.results.estimate import Estimate
+from arrival_mhe.results.estimate import Estimate, TrailEstimate
 from arrival_mhe.results.forecasting import forecast_run
 from arrival_mhe.results.run import Run
 from arrival_mhe.terms.conditions import Conditions
@@ -25,7 +25,9 @@ from arrival_mhe.window.loop import WindowLoop
 from arrival_mhe.window.overrides import jump_at
 from arrival_mhe.window.solving import WindowSolver
 from arrival_mhe.window.state import State, Unstarted
+from arrival_mhe.window.stretch import Stretch, Stretcher
 
+_CALM = 4  # ordinary samples in a row before a stretch, which costs about that many to start
 _SAME_TIME = 1e-6  # of an interval
 
 
@@ -35,21 +37,36 @@ class Session:
     Each is replaced only once the work has succeeded, so a call that raises changes nothing.
     """
 
-    def __init__(self, loop: WindowLoop, corrector: WindowSolver, prior: Prior) -> None:
+    def __init__(self, loop: WindowLoop, corrector: WindowSolver, prior: Prior, may_stretch: bool) -> None:
         self._loop = loop
         self._staging = loop.staging
         self._model = loop.staging.model
         self._corrector = corrector
         self._interval = self._model.interval
-        self.state: State | Unstarted = loop.start(prior)
+        self._state: State | Unstarted = loop.start(prior)
+        self._stretcher = Stretcher.for_loop(loop) if may_stretch else None
+        self._stretch: Stretch | None = None  # while there is one, it has the state
+        self._calm_since = 0  # the last sample that was not ordinary
         self.clock = Clock(self._model.dt)
         self._prepared: Prepared | None = None
         self._put_off: Correction | None = None  # while there is one, `state` lacks its measurement
         self._spent: Correction | None = None  # so that `prepare` frees it, and not the urgent `step`
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_state": self.state, "_stretch": None}
+
+    @property
+    def state(self) -> State | Unstarted:
+        return self._state if self._stretch is None else self._stretch.state()
+
+    @state.setter
+    def state(self, state: State | Unstarted) -> None:
+        self._state = state
+        self._stretch = None
+
     @property
     def samples(self) -> int:
-        return self.state.span.samples
+        return self._state.span.samples if self._stretch is None else self._stretch.samples
 
     @property
     def is_prepared(self) -> bool:
@@ -57,11 +74,51 @@ class Session:
 
     def step(self, y: Array, u: Array | None, conditions: Conditions | None = None) -> Estimate:
         """The next sample."""
+        stretch = self._open_stretch() if conditions is None else None
+        if stretch is not None and (x := stretch.take(y, u)) is not None:
+            return TrailEstimate(x, stretch.trail, stretch.done)
         prepared = self._prepared if conditions is None else None  # it was solved under the usual ones
         if prepared is not None and (estimate := self._corrected(prepared, y, u)):
             return estimate
         self._prepared = None  # its row is written over
         return self._take(self._loop.advance(self.settled(), y, u, self._interval, conditions))
+
+    def _open_stretch(self) -> Stretch | None:
+        """One with room for the next sample, if the loop allows it."""
+        stretch = self._stretch
+        if stretch is not None and stretch.has_room:
+            return stretch
+        if self._stretcher is None:
+            return None
+        state = self.state
+        if stretch is None and state.span.samples < self._calm_since + _CALM:
+            return None
+        self._state = state
+        self._stretch = self._stretcher.started(state) if isinstance(state, State) else None
+        return self._stretch
+
+    def step_many(self, Y: Array, U: Array, times: Array | None, rows: Run, first: int) -> int:
+        """Take as many ordinary samples as one compiled call can. Fill the rows from `first`, and return their number."""
+        stretch = self._open_stretch()
+        if stretch is None:
+            return 0
+        count = min(len(Y), stretch.trail.room - stretch.done)
+        if times is not None:
+            before = self.clock.now(self.samples)
+            t = np.append(math.nan if before is None else before, times[:count])
+            count = int(np.argmin(np.append(sampling.are_usual(self._model, self.clock.period, t), False)))
+        taken = stretch.take_many(Y[:count], U[:count])
+        is_stuck = taken < count
+        if taken:
+            chosen = slice(first, first + taken)
+            stretch.fill(rows.x[chosen], rows.predicted[chosen], None if rows.P is None else rows.P[chosen])
+            rows.status[chosen] = ["optimal"] * taken
+        if taken and times is not None:
+            stretch.stamp(times[:taken], taken)
+            self.clock = self.clock.at(float(times[taken - 1]), self.samples)
+        if is_stuck:
+            self.settled()
+        return taken
 
     def step_at(
         self, y: Array, u: Array | None, clock: Clock, now: float, conditions: Conditions | None = None
@@ -75,7 +132,7 @@ class Session:
             estimate = self._merged(y, u, conditions)
         elif steps is None or (steps.number, steps.length) == (1, self._interval):
             estimate = self.step(y, u, conditions)
-            self.state.span.stamp(now)
+            (self._stretch or self._state.span).stamp(now)
         else:
             estimate = self._take(self._loop.advance_by(self._started(), steps, y, u, conditions))
         self.clock = clock.at(now, self.samples)
@@ -100,6 +157,9 @@ class Session:
         return Estimate(state, self._staging)
 
     def apply(self, u: Array) -> None:
+        if self._stretch is not None:
+            self._stretch.held = u
+            return
         if isinstance(self.state, Unstarted):
             raise ValueError("apply(u) follows step(y): x0 already describes the state at the first sample")
         self._staging.try_input(self.state, u)
@@ -173,7 +233,10 @@ class Session:
         return Estimate(correction, self._staging)
 
     def settled(self) -> State | Unstarted:
-        """The state, after any full solve that an advanced step has put off."""
+        """The state, after any full solve that an advanced step has put off. This ends a stretch."""
+        if self._stretch is not None:
+            self.state = self._stretch.state()
+            self._calm_since = self.samples
         if self._put_off is None or isinstance(self.state, Unstarted):
             return self.state
         correction, self._put_off = self._put_off, None
@@ -192,12 +255,14 @@ class Session:
         if isinstance(state, Unstarted):
             raise ValueError("there is no sample yet to add a measurement to; call step first")
         self._prepared = None
+        self._calm_since = state.span.samples
         return state
 
     def resume(self, state: State | Unstarted, clock: Clock, is_prepared: bool) -> None:
         """Go on from an earlier or a stored point."""
         self.state = state
         self.clock = clock
+        self._calm_since = state.span.samples
         self._prepared = None
         self._put_off = None
         if is_prepared:

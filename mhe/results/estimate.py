@@ -10,6 +10,7 @@ from arrival_mhe.window.mean import posterior_mean
 from arrival_mhe.window.overrides import jump_at
 from arrival_mhe.window.staging import Staging
 from arrival_mhe.window.state import State
+from arrival_mhe.window.trail import Trail
 
 
 class Estimate:
@@ -116,3 +117,29 @@ class Estimate:
                 x = x + staging.transition(span, row - 1).linearised(before).gain @ noises.w.mean
             bias = noises.v.mean
         return staging.model.angles.nearest(staging.sensor(span, row)(x) + bias, span.tape.y[row])
+
+
+class TrailEstimate(Estimate):
+    """Of a sample that the compiled loop took. Its window is put together only when it is asked for."""
+
+    __slots__ = ("_entry", "_trail")
+
+    def __init__(self, x: Array, trail: Trail, entry: int) -> None:
+        self.x = x
+        self._trail = trail
+        self._entry = entry
+        self._staging = trail.staging
+
+    @property
+    def status(self) -> str:
+        return "optimal"
+
+    @property
+    def _full(self) -> State:
+        if not hasattr(self, "_source"):
+            self._source = self._trail.state(self._entry, None)
+        return super()._full
+
+    @property
+    def _answer(self) -> State:
+        return self._full

@@ -21,11 +21,11 @@ def last_belief(qp: StagedQP, sites: Array | None = None) -> tuple[Array, Array]
 
     Inequalities count only through their `sites`, as in `Window`.
     """
-    return _filtered(qp[:], NO_SITES if sites is None else sites)
+    return filtered(qp[:], NO_SITES if sites is None else sites)
 
 
 @kernel
-def _filtered(arrays: tuple[Array, ...], sites: Array) -> tuple[Array, Array]:
+def filtered(arrays: tuple[Array, ...], sites: Array) -> tuple[Array, Array]:
     qp = StagedQP(*arrays)
     stages = Stages(qp.A, qp.G, qp.Q_root, qp.b, qp.C, qp.R_root, qp.y)
     observed = row_observations(qp, sites)

@@ -4,6 +4,7 @@ import numpy as np
 
 from arrival_mhe.arrival import Prior
 from arrival_mhe.base.arrays import Array
+from arrival_mhe.filters.stages import Stages
 from arrival_mhe.models.linear import LinearModel
 from arrival_mhe.qp import StagedQP
 from arrival_mhe.terms.constraints import Rows
@@ -13,6 +14,7 @@ from arrival_mhe.window.solving import WindowSolver
 from arrival_mhe.window.staging import Staging
 from arrival_mhe.window.state import Solved, WarmStart
 from arrival_mhe.window.tape import Span, Tape
+from arrival_mhe.window.usual import affine, usual_of
 
 # For each of the QP's per-stage arrays, the field of the `AffineMap` that it comes from.
 _FROM_TRANSITION = {"A": "matrix", "G": "gain", "Q_root": "root", "b": "offset"}
@@ -36,50 +38,66 @@ class LinearStaging(Staging):
         self._from_transition = {name: field for name, field in _FROM_TRANSITION.items() if name in varying}
         self._from_sensor = {name: field for name, field in _FROM_SENSOR.items() if name in varying}
         offset_varies = model.feeds_through or (model.y_op is not None and "C" in varying)
-        self._has_offset = offset_varies or bool(sensor.offset.any())
+        self.has_offset = offset_varies or bool(sensor.offset.any())
+        self.usual = usual_of(model)
         self._has_angles = bool(model.angles)
         self._shared = {name: first[name][None].copy() for name in first if name not in varying}
         self._shared |= rows.stage_arrays()
 
     def columns(self) -> dict[str, tuple[int, ...]]:
-        net = {"net": (self.model.ny,)} if self._has_offset else {}
+        net = {"net": (self.model.ny,)} if self.has_offset else {}
         return super().columns() | self._taped | net
 
     def record(self, tape: Tape, row: int, k: int, y: Array, u: Array) -> None:
         tape.y[row] = y
-        if not (self._has_offset or self._from_sensor):
+        if not (self.has_offset or self._from_sensor):
             return
         tape.u[row] = u
+        if self.usual is not None:
+            affine(self.usual.D, tape.u[row], self.usual.bias, tape.net[row])
+            np.subtract(y, tape.net[row], out=tape.net[row])
+            return
         sensor = self.model.sensor(k, u)
         for name, field in self._from_sensor.items():
             tape.columns[name][row] = getattr(sensor, field)
-        if self._has_offset:
+        if self.has_offset:
             tape.net[row] = y - sensor.offset
 
     def link(self, tape: Tape, row: int, k: int, u: Array, dt: float) -> None:
         if not self._from_transition:
             return
         super().link(tape, row, k, u, dt)
+        if self.usual is not None and (dt == self.model.interval or not self.model.continuous):
+            affine(self.usual.B, tape.drive[row], self.usual.drift, tape.b[row])
+            if self.model.continuous:
+                tape.A[row] = self.usual.A
+                tape.Q_root[row] = self.usual.Q_root
+            return
         transition = self.model.transition(k, u, dt)
         for name, field in self._from_transition.items():
             tape.columns[name][row] = getattr(transition, field)
 
     def solve(self, solver: WindowSolver, span: Span, prior: Prior, warm: WarmStart) -> Solved:
-        qp = self._as_read(span, prior)
+        qp = self.as_read(span, prior)
         if self._has_angles:
             return turns.solve_linear(self.model.angles, solver, qp, warm)
         return solver.solve(qp, warm)
 
     def tangent(self, span: Span, prior: Prior, warm: WarmStart) -> StagedQP:
-        qp = self._as_read(span, prior)
+        qp = self.as_read(span, prior)
         return turns.on_guessed_turns(self.model.angles, qp, warm, is_robust=True) if self._has_angles else qp
 
-    def _as_read(self, span: Span, prior: Prior) -> StagedQP:
+    def whole_columns(self, tape: Tape) -> list[Array]:
+        """The fields of `Stages`, each as a whole column of the tape or as one entry for all stages."""
+        columns = self._shared | {name: tape.columns[name] for name in self._taped}
+        return [*(columns[name] for name in Stages._fields[:-1]), tape.net if self.has_offset else tape.y]
+
+    def as_read(self, span: Span, prior: Prior) -> StagedQP:
         tape, rows = span.tape, span.rows
         stages = self._shared.copy()
         for name in self._taped:
             stages[name] = tape.columns[name][rows]
-        y = tape.net[rows] if self._has_offset else tape.y[rows]
+        y = tape.net[rows] if self.has_offset else tape.y[rows]
         qp = StagedQP(prior.mean, prior.root, y=y, **stages)
         return self.overrides.laid_over(qp, span) if tape.has_overrides else qp
 

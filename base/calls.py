@@ -1,0 +1,79 @@
+"""Two ways round numba's costs at a kernel's boundary. Both need compilation to be on.
+
+`boxed` hands a record of many arrays to a kernel for the price of one: each array costs 0.1 µs at every call.
+`call` runs another kernel by its address. Called by name, it would be compiled again into its caller, for many
+seconds, and might round differently there.
+"""
+
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar, cast
+
+import numba
+from numba.core import cgutils, types
+from numba.experimental import structref
+
+from arrival_mhe.base.compiled import emitted_by, kernel
+
+Record = TypeVar("Record")
+
+
+@structref.register
+class _BoxType(types.StructRef):  # type: ignore[misc]
+    pass
+
+
+class Box(structref.StructRefProxy, Generic[Record]):  # type: ignore[misc]
+    record: Record  # only a kernel can read it
+
+
+structref.define_proxy(Box, _BoxType, ["record"])
+
+
+@kernel
+def boxed(record: Record) -> Box[Record]:
+    return Box(record)
+
+
+class Callee(NamedTuple):
+    """A kernel, compiled for one signature. The types are there for numba, which checks each `call` against them."""
+
+    address: int
+    arguments: Any
+    result: Any
+
+
+def callee(function: Callable[..., object], *examples: object) -> Callee:
+    """For arguments that have the types of these."""
+    dispatcher = cast(Any, function)
+    arguments = tuple(dispatcher.typeof_pyval(example) for example in examples)
+    dispatcher.compile(arguments)
+    compiled = dispatcher.overloads[arguments]
+    address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    return Callee(address, types.Tuple(arguments), compiled.signature.return_type)
+
+
+def _emit_call(typing: Any, target: Any, arguments: Any) -> Any:
+    _, expected, result = target.types
+    expected, result = expected.instance_type, result.instance_type
+    if not typing.can_convert(arguments, expected):
+        raise numba.TypingError(f"the kernel was compiled for {expected}, and is called with {arguments}")
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        convention = context.call_conv
+        kind = convention.get_function_type(result, tuple(expected))
+        function = builder.inttoptr(builder.extract_value(values[0], 0), kind.as_pointer())
+        given = cgutils.unpack_tuple(
+            builder, context.cast(builder, values[1], arguments, expected), len(expected)
+        )
+        status, value = convention.call_function(builder, function, result, tuple(expected), given)
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return value
+
+    return result(target, arguments), generate
+
+
+@emitted_by(_emit_call)
+def call(target: Callee, arguments: tuple[Any, ...]) -> Any:
+    """Within a kernel: target(*arguments)."""
+    raise NotImplementedError("only compiled code can call by address")

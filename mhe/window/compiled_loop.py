@@ -1,0 +1,163 @@
+"""The stages of `WindowLoop` as kernels, for a full window of a constant linear model.
+
+They call the very kernels that the loop in Python calls for the updater and the solver.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.calls import Box, Callee, call
+from arrival_mhe.base.compiled import inlined, kernel
+from arrival_mhe.filters.stages import Stages
+from arrival_mhe.qp.riccati.springs import QUICK_ROUNDS
+from arrival_mhe.window.trail import Entries
+from arrival_mhe.window.usual import Usual
+
+
+class Columns(NamedTuple):
+    """Of the tape."""
+
+    y: Array
+    u: Array
+    drive: Array
+    filtered: Array
+
+
+class Machine(NamedTuple):
+    """All that the loop reads and writes."""
+
+    usual: Usual
+    tape: Columns
+    stages: Stages  # each is a column of the tape, or has one entry for all stages
+    E: Array
+    lower: Array
+    upper: Array
+    softness: Array
+    first_start: int  # the tape's row at which the window of the trail's entry 0 starts
+    trail: Entries
+    prior: NDArray[np.uint64]  # the working copy. The next three are views of it
+    mean: Array
+    root: Array
+    memory: tuple[Any, ...]
+    tuning: Array
+    has_offset: bool  # whether the stages' y is a column of its own
+    affine: Callee
+    update: Callee
+    pivot: Callee
+    workspace: Array
+
+
+@kernel
+def advance(box: Box[Machine], done: int, count: int) -> int:
+    """Take `count` samples from the tape, after the trail's entry `done`. Return the last entry written.
+
+    It stops early at a window that pivoting does not solve. The working prior is then spent.
+    """
+    machine = box.record
+    T = machine.trail.z.shape[1]
+    for entry in range(done + 1, done + count + 1):
+        start = machine.first_start + entry
+        _append(machine, start + T - 1)
+        _depart(machine, entry - 1, start - 1, T)
+        if not _solve(machine, entry, start, T):
+            return entry - 1
+        _note(machine, entry, start + T - 1)
+    return done + count
+
+
+@inlined
+def _append(machine: Machine, row: int) -> None:
+    """Python has written the sample and the inputs. This derives the stage's other columns."""
+    usual, tape, stages = machine.usual, machine.tape, machine.stages
+    if len(stages.A) > 1:
+        copy_matrix(usual.A, stages.A[row - 1])
+        copy_matrix(usual.Q_root, stages.Q_root[row - 1])
+    if len(stages.b) > 1:
+        call(machine.affine, (usual.B, tape.drive[row - 1], usual.drift, stages.b[row - 1]))
+    if machine.has_offset:
+        net = stages.y[row]
+        call(machine.affine, (usual.D, tape.u[row], usual.bias, net))
+        for i in range(len(net)):
+            net[i] = tape.y[row, i] - net[i]
+
+
+@inlined
+def _depart(machine: Machine, entry: int, start: int, T: int) -> None:
+    trail = machine.trail
+    window = (
+        stages_from(machine.stages, start, T),
+        (machine.E, machine.lower, machine.upper),
+        trail.z[entry],
+        trail.multipliers[entry],
+        machine.tape.filtered[start : start + T],
+    )
+    mean, root = call(machine.update, (machine.tuning, machine.memory, machine.mean, machine.root, window))
+    for i in range(len(mean)):
+        machine.mean[i] = mean[i]
+    copy_matrix(root, machine.root)
+
+
+@inlined
+def _solve(machine: Machine, entry: int, start: int, T: int) -> bool:
+    trail = machine.trail
+    qp = qp_from(machine, machine.mean, machine.root, start, T)
+    guess = trail.multipliers[entry - 1]
+    z, duals, multipliers = trail.z[entry], trail.duals[entry], trail.multipliers[entry]
+    is_solved, sweeps = call(
+        machine.pivot, (qp, guess, 1, QUICK_ROUNDS, machine.workspace, z, duals, multipliers)
+    )
+    trail.iterations[entry] = sweeps
+    return bool(is_solved)
+
+
+@inlined
+def _note(machine: Machine, entry: int, row: int) -> None:
+    for i in range(len(machine.prior)):
+        machine.trail.priors[entry, i] = machine.prior[i]
+    for i in range(len(machine.mean)):
+        machine.tape.filtered[row, i] = machine.trail.z[entry, -1, i]
+
+
+@inlined
+def qp_from(machine: Machine, mean: Array, root: Array, start: int, T: int) -> tuple[Array, ...]:
+    """The fields of the window's `StagedQP`."""
+    A, G, Q_root, b, C, R_root, y = stages_from(machine.stages, start, T)
+    return (
+        mean,
+        root,
+        A,
+        G,
+        Q_root,
+        b,
+        C,
+        R_root,
+        y,
+        machine.E,
+        machine.lower,
+        machine.upper,
+        machine.softness,
+    )
+
+
+@inlined
+def stages_from(stages: Stages, start: int, T: int) -> tuple[Array, ...]:
+    A = _rows(stages.A, start, T)
+    Q_root = _rows(stages.Q_root, start, T)
+    b = _rows(stages.b, start, T)
+    return A, stages.G, Q_root, b, stages.C, stages.R_root, stages.y[start : start + T]
+
+
+@inlined
+def _rows(per_stage: Array, start: int, T: int) -> Array:
+    first = start if len(per_stage) > 1 else 0
+    return per_stage[first : first + T]
+
+
+@inlined
+def copy_matrix(source: Array, target: Array) -> None:
+    for i in range(source.shape[0]):
+        for j in range(source.shape[1]):
+            target[i, j] = source[i, j]

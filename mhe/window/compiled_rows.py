@@ -1,0 +1,72 @@
+"""The rows of a `Run` for samples that the compiled loop has taken. They are what `Estimate` gives one by one."""
+
+import numpy as np
+
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.calls import Box, Callee, call
+from arrival_mhe.base.compiled import inlined, kernel
+from arrival_mhe.filters.kalman import stage
+from arrival_mhe.qp.problem import dot
+from arrival_mhe.window.compiled_loop import Machine, copy_matrix, qp_from
+
+_SETTLED = (
+    4e-16  # the share of a root's entry by which a Riccati recursion still flickers once it has converged
+)
+
+
+@kernel
+def fill_predictions(box: Box[Machine], first_row: int, predicted: Array) -> None:
+    """y from the estimate one sample earlier, for the tape's rows from this one on."""
+    machine = box.record
+    usual, tape, C = machine.usual, machine.tape, machine.stages.C[0]
+    x = np.empty(len(usual.A))
+    for k in range(len(predicted)):
+        row = first_row + k
+        for i in range(len(x)):
+            x[i] = dot(usual.A[i], tape.filtered[row - 1]) + stage(machine.stages.b, row - 1)[i]
+        for i in range(len(C)):
+            predicted[k, i] = dot(C[i], x) + usual.bias[i] + dot(usual.D[i], tape.u[row])
+
+
+@kernel
+def fill_covariances(box: Box[Machine], filtered: Callee, first_entry: int, roots: Array, P: Array) -> None:
+    """For the trail's entries from this one on, whose priors have these roots.
+
+    A window that has the same root and the same stages as the one before has the same covariance.
+    """
+    machine = box.record
+    T = machine.trail.z.shape[1]
+    no_sites = np.zeros((0, 0, 2))
+    computed = 0
+    for k in range(len(P)):
+        start = machine.first_start + first_entry + k
+        if k and _is_same(roots[k], roots[computed]) and _repeats(machine, start, T):
+            copy_matrix(P[k - 1], P[k])
+            continue
+        computed = k
+        _, U = call(filtered, (qp_from(machine, machine.mean, roots[k], start, T), no_sites))
+        for i in range(P.shape[1]):
+            for j in range(P.shape[1]):
+                P[k, i, j] = 0.0
+                for source in range(len(U)):
+                    P[k, i, j] += U[source, i] * U[source, j]
+
+
+@inlined
+def _is_same(root: Array, other: Array) -> bool:
+    is_same = True
+    for i in range(len(root)):
+        for j in range(len(root)):
+            is_same &= abs(root[i, j] - other[i, j]) <= _SETTLED * abs(other[i, j])
+    return is_same
+
+
+@inlined
+def _repeats(machine: Machine, start: int, T: int) -> bool:
+    """Whether each stage of a window measures the same channels, over the same interval, as the stage before."""
+    stages = machine.stages
+    repeats = len(stages.A) == 1 or start >= machine.first_start + T  # earlier intervals may be any
+    for row in range(start, start + T):
+        for i in range(stages.y.shape[1]):
+            repeats &= np.isnan(stages.y[row, i]) == np.isnan(stages.y[row - 1, i])
+    return repeats

@@ -1,0 +1,192 @@
+"""A stretch of ordinary samples, which go through the loop in one compiled call each, or many in one.
+
+Four fifths of a small step would otherwise be Python. Whatever is not ordinary ends the stretch, and goes through
+`WindowLoop` from the same `State`.
+"""
+
+import math
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from arrival_mhe.arrival.compiled import CompiledUpdate, compiled_update, tuning_of
+from arrival_mhe.arrival.sites.past import NO_SITES
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.calls import Callee, boxed, callee
+from arrival_mhe.filters.stages import Stages
+from arrival_mhe.qp.riccati import RiccatiSolver, active_set
+from arrival_mhe.qp.riccati.workspace import buffer_size, new_buffer
+from arrival_mhe.window import filtering
+from arrival_mhe.window.compiled_loop import Columns, Machine, advance
+from arrival_mhe.window.compiled_rows import fill_covariances, fill_predictions
+from arrival_mhe.window.linear import LinearStaging
+from arrival_mhe.window.loop import WindowLoop
+from arrival_mhe.window.solving import WindowSolver
+from arrival_mhe.window.state import State
+from arrival_mhe.window.trail import Trail, as_words
+from arrival_mhe.window.usual import Usual, affine
+
+_FIRST_SAMPLE = 16  # a shorter run would not repay the seconds that the loop takes to compile
+
+
+class _Fixed(NamedTuple):
+    """What all of an estimator's stretches share."""
+
+    affine: Callee
+    update: Callee
+    pivot: Callee
+    workspace: Array
+
+
+class Stretcher:
+    """Starts the stretches of one loop."""
+
+    def __init__(
+        self, loop: WindowLoop, staging: LinearStaging, usual: Usual, update: CompiledUpdate
+    ) -> None:
+        self._usual = usual
+        self._loop = loop
+        self._staging = staging
+        self._update = update
+        self._fixed: _Fixed | None = None
+
+    @classmethod
+    def for_loop(cls, loop: WindowLoop) -> "Stretcher | None":
+        """None unless every stage of this loop is a kernel."""
+        staging, solver, update = loop.staging, loop.solver, compiled_update(loop.updater)
+        if numba.config.DISABLE_JIT or update is None or not isinstance(staging, LinearStaging):
+            return None
+        is_plain = type(solver) is WindowSolver and solver.loss is None and not loop.reports_mean
+        pivots = type(solver.solver) is RiccatiSolver
+        if not (is_plain and pivots and loop.horizon) or staging.usual is None or staging.model.angles:
+            return None
+        return cls(loop, staging, staging.usual, update)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Stretcher.for_loop, (self._loop,)  # addresses hold in one process only
+
+    def started(self, state: State) -> "Stretch | None":
+        """None while the window grows, and once samples have had conditions of their own."""
+        span = state.span
+        is_full = span.start > 0 and span.length - 1 == self._loop.horizon
+        if not is_full or span.samples < _FIRST_SAMPLE or span.tape.has_overrides:
+            return None
+        if span.stop == len(span.tape.y):
+            state = state.detached()
+        trail = Trail(self._staging, state, self._update.memory)
+        return Stretch(trail, self._machine(trail, state), state.u)
+
+    def _machine(self, trail: Trail, state: State) -> Machine:
+        qp, tape, usual = state.qp, state.span.tape, self._usual
+        prior = trail.working_prior()
+        mean, root = prior["mean"][0], prior["root"][0]
+        memory = tuple(prior[name][0] for name in self._update.memory)
+        tuning = tuning_of(self._loop.updater)
+        if self._fixed is None:
+            window = self._staging.window(state)
+            z, duals, forces, _, _ = state.solution
+            workspace = new_buffer(buffer_size(qp))
+            self._fixed = _Fixed(
+                callee(affine, usual.B, usual.bias, usual.drift, usual.drift),
+                callee(self._update.kernel, tuning, memory, mean, root, window.arrays),
+                callee(active_set._pivot, qp[:], forces, 1, 1, workspace, z, duals, forces),
+                workspace,
+            )
+        return Machine(
+            usual=usual,
+            tape=Columns(tape.y, tape.u, tape.drive, tape.filtered),
+            stages=Stages(*self._staging.whole_columns(tape)),
+            E=qp.E,
+            lower=qp.lower,
+            upper=qp.upper,
+            softness=np.zeros_like(qp.softness),  # the last window may have been relaxed
+            first_start=state.span.start,
+            trail=trail.entries,
+            prior=as_words(prior)[0],
+            mean=mean,
+            root=root,
+            memory=memory,
+            tuning=tuning,
+            has_offset=self._staging.has_offset,
+            affine=self._fixed.affine,
+            update=self._fixed.update,
+            pivot=self._fixed.pivot,
+            workspace=self._fixed.workspace,
+        )
+
+
+class Stretch:
+    """`done` is the trail's last entry, which a sample that fails leaves as it was."""
+
+    def __init__(self, trail: Trail, machine: Machine, held: Array | None) -> None:
+        self.trail = trail
+        self.done = 0
+        self.has_room = True  # for another sample. After one that has failed, the working prior is spent
+        self.held = held  # the input applied since the last sample, once it is known
+        self._box = boxed(machine)
+        self._tape = trail.first.tape
+        self._first_row = trail.first.last
+        self._has_inputs = bool(trail.staging.model.nu)
+        future = slice(self._first_row + 1, self._first_row + 1 + trail.room)
+        self._tape.t[future] = math.nan
+        self._tape.dt[self._first_row : future.stop] = trail.staging.model.interval
+
+    @property
+    def samples(self) -> int:
+        return self.trail.first.samples + self.done
+
+    def state(self) -> State:
+        return self.trail.state(self.done, self.held)
+
+    def stamp(self, times: Array | float, count: int = 1) -> None:
+        """Note the times of the last samples."""
+        stop = self._first_row + self.done + 1
+        self._tape.t[stop - count : stop] = times
+
+    def take(self, y: Array, u: Array | None) -> Array | None:
+        """One sample's estimate, or None if it is left to the loop in Python."""
+        done, tape = self.done, self._tape
+        row = self._first_row + done + 1
+        if self._has_inputs:
+            if self.held is None or (u is None and self.trail.staging.model.feeds_through):
+                return None
+            tape.drive[row - 1] = self.held
+            tape.u[row] = self.held if u is None else u
+        tape.y[row] = y
+        self.has_room = False  # until the sample is counted, since Ctrl-C may come in between
+        if advance(self._box, done, 1) == done:
+            return None
+        x: Array = tape.filtered[row].copy()
+        self.done, self.held = done + 1, u
+        self.has_room = done + 1 < self.trail.room
+        return x
+
+    def take_many(self, Y: Array, U: Array) -> int:
+        """These samples, for which it has room, up to the first that is left to Python. Return their number."""
+        before, tape = self.done, self._tape
+        count = len(Y)
+        if self.held is None or not count:
+            return 0
+        first = self._first_row + before + 1
+        tape.y[first : first + count] = Y[:count]
+        tape.u[first : first + count] = U[:count]
+        tape.drive[first - 1] = self.held
+        tape.drive[first : first + count - 1] = U[: count - 1]
+        self.has_room = False
+        taken = advance(self._box, before, count) - before
+        if taken:
+            self.done, self.held = before + taken, U[taken - 1].copy()
+        self.has_room = taken == count and self.done < self.trail.room
+        return taken
+
+    def fill(self, x: Array, predicted: Array, P: Array | None) -> None:
+        """The rows of a run, for the last samples."""
+        entry = self.done - len(x) + 1
+        row = self._first_row + entry
+        x[:] = self._tape.filtered[row : row + len(x)]
+        fill_predictions(self._box, row, predicted)
+        if P is not None:
+            qp = self.trail.state(entry, None).qp
+            roots = self.trail.roots(entry, self.done + 1)
+            fill_covariances(self._box, callee(filtering.filtered, qp[:], NO_SITES), entry, roots, P)

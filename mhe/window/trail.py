@@ -1,0 +1,77 @@
+"""What the compiled loop notes of each sample, from which its `State` is made when someone asks."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from arrival_mhe.arrival import Prior
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.qp import Solution
+from arrival_mhe.window.linear import LinearStaging
+from arrival_mhe.window.state import State
+from arrival_mhe.window.tape import Span
+
+_BYTES = 1 << 19  # of a trail, which an estimate keeps alive
+_FEWEST = 4  # samples
+
+
+class Entries(NamedTuple):
+    """A row for each sample. Row 0 is the state from which the compiled loop set out."""
+
+    priors: NDArray[np.uint64]  # a prior's mean, root and memory, as plain words
+    z: Array
+    duals: Array
+    multipliers: Array
+    iterations: NDArray[np.int64]
+
+
+class Trail:
+    def __init__(self, staging: LinearStaging, start: State, memory: tuple[str, ...]) -> None:
+        self.staging = staging
+        self.first = start.span
+        self._memory = memory
+        prior, solution = start.prior, start.solution
+        parts = {"mean": prior.mean, "root": prior.root} | {name: prior.memory[name] for name in memory}
+        layout = np.dtype([(name, part.dtype, part.shape) for name, part in parts.items()], align=True)
+        row_bytes = layout.itemsize + solution.z.nbytes + solution.duals.nbytes + solution.multipliers.nbytes
+        self.room = min(max(_BYTES // row_bytes, _FEWEST), len(start.span.tape.y) - start.span.stop)
+        self._priors = np.zeros(self.room + 1, layout)
+        for name, part in parts.items():
+            self._priors[name][0] = part
+        self.entries = Entries(
+            as_words(self._priors),
+            self._column(solution.z),
+            self._column(solution.duals),
+            self._column(solution.multipliers),
+            np.zeros(self.room + 1, np.int64),
+        )
+
+    def _column(self, first: Array) -> Array:
+        column = np.empty((self.room + 1, *first.shape))
+        column[0] = first
+        return column
+
+    def working_prior(self) -> NDArray[np.void]:
+        """A copy of the first, as an array of one record."""
+        return self._priors[:1].copy()
+
+    def roots(self, first: int, stop: int) -> Array:
+        return np.ascontiguousarray(self._priors["root"][first:stop])
+
+    def span(self, entry: int) -> Span:
+        return self.first.moved(dropped=entry, added=entry)
+
+    def state(self, entry: int, u: Array | None) -> State:
+        span, noted, entries = self.span(entry), self._priors[entry], self.entries
+        prior = Prior.from_root(noted["mean"], noted["root"], {name: noted[name] for name in self._memory})
+        z = entries.z[entry]
+        solution = Solution(
+            z, entries.duals[entry], entries.multipliers[entry], "optimal", int(entries.iterations[entry])
+        )
+        return State(span, prior, self.staging.as_read(span, prior), solution, z, None, u)
+
+
+def as_words(records: NDArray[np.void]) -> NDArray[np.uint64]:
+    """A view with a row for each record, which a kernel can copy without knowing its fields."""
+    return records.view(np.uint64).reshape(len(records), -1)
