@@ -1,6 +1,6 @@
 """Two ways round numba's costs at a kernel's boundary. Both need compilation to be on.
 
-`boxed` hands a record of many arrays to a kernel for the price of one: each array costs 0.1 µs at every call.
+A `Box` hands a record of many arrays to a kernel for the price of one: each array costs 0.1 µs at every call.
 `call` runs another kernel by its address. Called by name, it would be compiled again into its caller, for many
 seconds, and might round differently there.
 """
@@ -30,8 +30,14 @@ structref.define_proxy(Box, _BoxType, ["record"])
 
 
 @kernel
-def boxed(record: Record) -> Box[Record]:
+def _boxed(record: Record) -> Box[Record]:
     return Box(record)
+
+
+def boxer(example: Record) -> Callable[[Record], Box[Record]]:
+    """The function that boxes records of exactly this one's types. To check those would take it a millisecond."""
+    dispatcher = cast(Any, _boxed)
+    return cast(Callable[[Record], Box[Record]], dispatcher.compile((dispatcher.typeof_pyval(example),)))
 
 
 class Callee(NamedTuple):

@@ -33,23 +33,31 @@ def progress_bar(show: bool = True) -> "Progress":
     return Progress(console=console, transient=True, disable=not show, redirect_stdout=False)
 
 
+@contextmanager
+def counting(total: int, description: str, show: bool | None = None) -> Iterator[Callable[[int], None]]:
+    """A function to call with how much is done, for work that goes on by leaps. `show` is as for `track`."""
+    deadline = time.monotonic() + _PATIENCE
+    update: Callable[..., None] | None = None
+    with ExitStack() as stack:
+
+        def report(done: int) -> None:
+            nonlocal update
+            if update is None and (time.monotonic() >= deadline if show is None else show):
+                bar = stack.enter_context(progress_bar())
+                update = partial(bar.update, bar.add_task(description, total=total, completed=done))
+            if update is not None:
+                update(completed=done)
+
+        yield report
+
+
 def track(items: Sequence[Item], description: str, show: bool | None = None) -> Iterator[Item]:
     """Iterate with a progress bar. By default the bar appears once the work proves slow."""
-    deadline = time.monotonic() + _PATIENCE
-
-    def needs_bar() -> bool:
-        return time.monotonic() >= deadline if show is None else show
-
-    done = 0
-    while done < len(items) and not needs_bar():
-        yield items[done]
-        done += 1
-    if done < len(items):
-        with progress_bar() as bar:
-            task = bar.add_task(description, total=len(items), completed=done)
-            for item in items[done:]:
-                yield item
-                bar.advance(task)
+    with counting(len(items), description, show) as report:
+        for done, item in enumerate(items):
+            report(done)
+            yield item
+        report(len(items))
 
 
 @contextmanager

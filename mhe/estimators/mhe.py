@@ -15,7 +15,7 @@ from arrival_mhe.base.arrays import Array, Bounds, Values
 from arrival_mhe.base.errors import interrupt_behind
 from arrival_mhe.base.options import names_mistyped_options
 from arrival_mhe.base.output import PathLike
-from arrival_mhe.base.progress import track
+from arrival_mhe.base.progress import counting
 from arrival_mhe.base.records import Record, as_input, as_measurement, as_record, whole_samples
 from arrival_mhe.base.sealed import Sealed
 from arrival_mhe.estimators import checkpoint
@@ -307,21 +307,14 @@ class MHE(Sealed):
         done = 0
         is_ordinary = type(self).step is MHE.step and not any(conditions)
         try:
-            for k in track(range(len(run)), "Estimating", progress):
-                if k and k == done and is_ordinary:
-                    ahead = None if times is None else times[k:]
-                    done += self._session.step_many(record.y[k:], record.u[k:], ahead, run, k)
-                if k < done:
-                    continue
-                if self._is_advanced:
-                    self.prepare()
-                t = None if times is None else times[k]
-                if conditions[k] is None:  # a subclass may have its own `step`
-                    estimate = self.step(record.y[k], record.u[k] if self._model.nu else None, t=t)
-                else:
-                    estimate = self._step(record.y[k], record.u[k].copy(), t, None, conditions[k])
-                fill_row(run, k, estimate)
-                done += 1
+            with counting(len(run), "Estimating", progress) as report:
+                while done < len(run):
+                    if done and is_ordinary and (taken := self._session.step_many(record, times, run, done)):
+                        done += taken
+                    else:
+                        fill_row(run, done, self._step_row(record, done, times, conditions[done]))
+                        done += 1
+                    report(done)
             if times is not None:
                 sampling.warn_of_gaps(self._model, times, self.samples - before)
         except BaseException as caught:
@@ -330,6 +323,16 @@ class MHE(Sealed):
                 error.add_note(f"This happened at row {done} of the record.")
             vars(error)["run"] = run.rows(slice(done))
             raise error from error.__cause__
+
+    def _step_row(
+        self, record: Record, k: int, times: Array | None, conditions: Conditions | None
+    ) -> Estimate:
+        if self._is_advanced:
+            self.prepare()
+        t = None if times is None else times[k]
+        if conditions is None:  # a subclass may have its own `step`
+            return self.step(record.y[k], record.u[k] if self._model.nu else None, t=t)
+        return self._step(record.y[k], record.u[k].copy(), t, None, conditions)
 
     def smooth(
         self,

@@ -97,11 +97,13 @@ class Session:
         self._stretch = self._stretcher.started(state) if isinstance(state, State) else None
         return self._stretch
 
-    def step_many(self, Y: Array, U: Array, times: Array | None, rows: Run, first: int) -> int:
-        """Take as many ordinary samples as one compiled call can. Fill the rows from `first`, and return their number."""
+    def step_many(self, record: Record, times: Array | None, rows: Run, first: int) -> int:
+        """Take and fill as many ordinary rows from `first` on as one compiled call can. Return their number."""
         stretch = self._open_stretch()
         if stretch is None:
             return 0
+        Y, U = record.y[first:], record.u[first:]
+        times = None if times is None else times[first:]
         count = min(len(Y), stretch.trail.room - stretch.done)
         if times is not None:
             before = self.clock.now(self.samples)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.calls import Box, Callee, call
-from arrival_mhe.base.compiled import inlined, kernel
+from arrival_mhe.base.compiled import inlined, kernel, lean_helper
 from arrival_mhe.filters.stages import Stages
 from arrival_mhe.qp.riccati.springs import QUICK_ROUNDS
 from arrival_mhe.window.trail import Entries
@@ -24,6 +24,13 @@ class Columns(NamedTuple):
     u: Array
     drive: Array
     filtered: Array
+
+
+class Kernels(NamedTuple):
+    affine: Callee
+    update: Callee
+    pivot: Callee
+    filtered: Callee
 
 
 class Machine(NamedTuple):
@@ -44,9 +51,7 @@ class Machine(NamedTuple):
     memory: tuple[Any, ...]
     tuning: Array
     has_offset: bool  # whether the stages' y is a column of its own
-    affine: Callee
-    update: Callee
-    pivot: Callee
+    kernels: Kernels
     workspace: Array
 
 
@@ -56,7 +61,11 @@ def advance(box: Box[Machine], done: int, count: int) -> int:
 
     It stops early at a window that pivoting does not solve. The working prior is then spent.
     """
-    machine = box.record
+    return _advance(box.record, done, count)
+
+
+@lean_helper
+def _advance(machine: Machine, done: int, count: int) -> int:
     T = machine.trail.z.shape[1]
     for entry in range(done + 1, done + count + 1):
         start = machine.first_start + entry
@@ -76,10 +85,10 @@ def _append(machine: Machine, row: int) -> None:
         copy_matrix(usual.A, stages.A[row - 1])
         copy_matrix(usual.Q_root, stages.Q_root[row - 1])
     if len(stages.b) > 1:
-        call(machine.affine, (usual.B, tape.drive[row - 1], usual.drift, stages.b[row - 1]))
+        call(machine.kernels.affine, (usual.B, tape.drive[row - 1], usual.drift, stages.b[row - 1]))
     if machine.has_offset:
         net = stages.y[row]
-        call(machine.affine, (usual.D, tape.u[row], usual.bias, net))
+        call(machine.kernels.affine, (usual.D, tape.u[row], usual.bias, net))
         for i in range(len(net)):
             net[i] = tape.y[row, i] - net[i]
 
@@ -94,10 +103,20 @@ def _depart(machine: Machine, entry: int, start: int, T: int) -> None:
         trail.multipliers[entry],
         machine.tape.filtered[start : start + T],
     )
-    mean, root = call(machine.update, (machine.tuning, machine.memory, machine.mean, machine.root, window))
+    _update_in_place(
+        machine.kernels.update, machine.tuning, machine.memory, machine.mean, machine.root, window
+    )
+
+
+@kernel
+def _update_in_place(
+    update: Callee, tuning: Array, memory: tuple[Any, ...], mean: Array, root: Array, window: tuple[Any, ...]
+) -> None:
+    """The updater's results are new arrays, which a lean kernel could not free."""
+    next_mean, next_root = call(update, (tuning, memory, mean, root, window))
     for i in range(len(mean)):
-        machine.mean[i] = mean[i]
-    copy_matrix(root, machine.root)
+        mean[i] = next_mean[i]
+    copy_matrix(next_root, root)
 
 
 @inlined
@@ -107,7 +126,7 @@ def _solve(machine: Machine, entry: int, start: int, T: int) -> bool:
     guess = trail.multipliers[entry - 1]
     z, duals, multipliers = trail.z[entry], trail.duals[entry], trail.multipliers[entry]
     is_solved, sweeps = call(
-        machine.pivot, (qp, guess, 1, QUICK_ROUNDS, machine.workspace, z, duals, multipliers)
+        machine.kernels.pivot, (qp, guess, 1, QUICK_ROUNDS, machine.workspace, z, duals, multipliers)
     )
     trail.iterations[entry] = sweeps
     return bool(is_solved)

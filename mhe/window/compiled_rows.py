@@ -3,7 +3,7 @@
 import numpy as np
 
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.calls import Box, Callee, call
+from arrival_mhe.base.calls import Box, call
 from arrival_mhe.base.compiled import inlined, kernel
 from arrival_mhe.filters.kalman import stage
 from arrival_mhe.qp.problem import dot
@@ -29,7 +29,7 @@ def fill_predictions(box: Box[Machine], first_row: int, predicted: Array) -> Non
 
 
 @kernel
-def fill_covariances(box: Box[Machine], filtered: Callee, first_entry: int, roots: Array, P: Array) -> None:
+def fill_covariances(box: Box[Machine], first_entry: int, roots: Array, P: Array) -> None:
     """For the trail's entries from this one on, whose priors have these roots.
 
     A window that has the same root and the same stages as the one before has the same covariance.
@@ -44,7 +44,7 @@ def fill_covariances(box: Box[Machine], filtered: Callee, first_entry: int, root
             copy_matrix(P[k - 1], P[k])
             continue
         computed = k
-        _, U = call(filtered, (qp_from(machine, machine.mean, roots[k], start, T), no_sites))
+        _, U = call(machine.kernels.filtered, (qp_from(machine, machine.mean, roots[k], start, T), no_sites))
         for i in range(P.shape[1]):
             for j in range(P.shape[1]):
                 P[k, i, j] = 0.0

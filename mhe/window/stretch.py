@@ -5,20 +5,21 @@ Four fifths of a small step would otherwise be Python. Whatever is not ordinary 
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numba
 import numpy as np
 
-from arrival_mhe.arrival.compiled import CompiledUpdate, compiled_update, tuning_of
+from arrival_mhe.arrival.compiled import NO_TUNING, CompiledUpdate, UpdateKernel, compiled_update, tuning_of
 from arrival_mhe.arrival.sites.past import NO_SITES
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.calls import Callee, boxed, callee
+from arrival_mhe.base.calls import Box, boxer, callee
 from arrival_mhe.filters.stages import Stages
 from arrival_mhe.qp.riccati import RiccatiSolver, active_set
 from arrival_mhe.qp.riccati.workspace import buffer_size, new_buffer
 from arrival_mhe.window import filtering
-from arrival_mhe.window.compiled_loop import Columns, Machine, advance
+from arrival_mhe.window.compiled_loop import Columns, Kernels, Machine, advance
 from arrival_mhe.window.compiled_rows import fill_covariances, fill_predictions
 from arrival_mhe.window.linear import LinearStaging
 from arrival_mhe.window.loop import WindowLoop
@@ -30,13 +31,13 @@ from arrival_mhe.window.usual import Usual, affine
 _FIRST_SAMPLE = 16  # a shorter run would not repay the seconds that the loop takes to compile
 
 
-class _Fixed(NamedTuple):
-    """What all of an estimator's stretches share."""
+class _Compiled(NamedTuple):
+    kernels: Kernels
+    boxed: Callable[[Machine], Box[Machine]]
 
-    affine: Callee
-    update: Callee
-    pivot: Callee
-    workspace: Array
+
+# By the updater's kernel. The types are the same for all models, and to look them up takes milliseconds.
+_COMPILED: dict[UpdateKernel, _Compiled] = {}
 
 
 class Stretcher:
@@ -49,7 +50,7 @@ class Stretcher:
         self._loop = loop
         self._staging = staging
         self._update = update
-        self._fixed: _Fixed | None = None
+        self._workspace: Array | None = None
 
     @classmethod
     def for_loop(cls, loop: WindowLoop) -> "Stretcher | None":
@@ -75,26 +76,32 @@ class Stretcher:
         if span.stop == len(span.tape.y):
             state = state.detached()
         trail = Trail(self._staging, state, self._update.memory)
-        return Stretch(trail, self._machine(trail, state), state.u)
+        compiled = _COMPILED.get(self._update.kernel) or self._compiled(trail, state)
+        return Stretch(trail, compiled.boxed(self._machine(trail, state, compiled.kernels)), state.u)
 
-    def _machine(self, trail: Trail, state: State) -> Machine:
-        qp, tape, usual = state.qp, state.span.tape, self._usual
+    def _compiled(self, trail: Trail, state: State) -> _Compiled:
+        prior, qp, usual = state.prior, state.qp[:], self._usual
+        z, duals, forces, _, _ = state.solution
+        memory = tuple(prior.memory[name] for name in self._update.memory)
+        window = self._staging.window(state).arrays
+        kernels = Kernels(
+            affine=callee(affine, usual.B, usual.bias, usual.drift, usual.drift),
+            update=callee(self._update.kernel, NO_TUNING, memory, prior.mean, prior.root, window),
+            pivot=callee(active_set._pivot, qp, forces, 1, 1, prior.mean, z, duals, forces),
+            filtered=callee(filtering.filtered, qp, NO_SITES),
+        )
+        compiled = _COMPILED[self._update.kernel] = _Compiled(
+            kernels, boxer(self._machine(trail, state, kernels))
+        )
+        return compiled
+
+    def _machine(self, trail: Trail, state: State, kernels: Kernels) -> Machine:
+        qp, tape = state.qp, state.span.tape
         prior = trail.working_prior()
-        mean, root = prior["mean"][0], prior["root"][0]
-        memory = tuple(prior[name][0] for name in self._update.memory)
-        tuning = tuning_of(self._loop.updater)
-        if self._fixed is None:
-            window = self._staging.window(state)
-            z, duals, forces, _, _ = state.solution
-            workspace = new_buffer(buffer_size(qp))
-            self._fixed = _Fixed(
-                callee(affine, usual.B, usual.bias, usual.drift, usual.drift),
-                callee(self._update.kernel, tuning, memory, mean, root, window.arrays),
-                callee(active_set._pivot, qp[:], forces, 1, 1, workspace, z, duals, forces),
-                workspace,
-            )
+        if self._workspace is None:
+            self._workspace = new_buffer(buffer_size(qp))
         return Machine(
-            usual=usual,
+            usual=self._usual,
             tape=Columns(tape.y, tape.u, tape.drive, tape.filtered),
             stages=Stages(*self._staging.whole_columns(tape)),
             E=qp.E,
@@ -104,27 +111,25 @@ class Stretcher:
             first_start=state.span.start,
             trail=trail.entries,
             prior=as_words(prior)[0],
-            mean=mean,
-            root=root,
-            memory=memory,
-            tuning=tuning,
+            mean=prior["mean"][0],
+            root=prior["root"][0],
+            memory=tuple(prior[name][0] for name in self._update.memory),
+            tuning=tuning_of(self._loop.updater),
             has_offset=self._staging.has_offset,
-            affine=self._fixed.affine,
-            update=self._fixed.update,
-            pivot=self._fixed.pivot,
-            workspace=self._fixed.workspace,
+            kernels=kernels,
+            workspace=self._workspace,
         )
 
 
 class Stretch:
     """`done` is the trail's last entry, which a sample that fails leaves as it was."""
 
-    def __init__(self, trail: Trail, machine: Machine, held: Array | None) -> None:
+    def __init__(self, trail: Trail, box: Box[Machine], held: Array | None) -> None:
         self.trail = trail
         self.done = 0
         self.has_room = True  # for another sample. After one that has failed, the working prior is spent
         self.held = held  # the input applied since the last sample, once it is known
-        self._box = boxed(machine)
+        self._box = box
         self._tape = trail.first.tape
         self._first_row = trail.first.last
         self._has_inputs = bool(trail.staging.model.nu)
@@ -187,6 +192,4 @@ class Stretch:
         x[:] = self._tape.filtered[row : row + len(x)]
         fill_predictions(self._box, row, predicted)
         if P is not None:
-            qp = self.trail.state(entry, None).qp
-            roots = self.trail.roots(entry, self.done + 1)
-            fill_covariances(self._box, callee(filtering.filtered, qp[:], NO_SITES), entry, roots, P)
+            fill_covariances(self._box, entry, self.trail.roots(entry, self.done + 1), P)

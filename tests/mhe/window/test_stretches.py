@@ -1,0 +1,135 @@
+"""The compiled loop gives what the loop in Python gives, to the last bit."""
+
+import copy
+import pickle
+import warnings
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import arrival_mhe as am
+from arrival_mhe.arrival import EKF, make_updater
+from arrival_mhe.results.estimate import TrailEstimate
+
+COMPILED = ["fixed", "ekf", "smoother", "active-set", "forgetting", "constant-trace", "gradient"]
+
+
+class InPython:
+    """A user's updater, which the compiled loop cannot call."""
+
+    def __init__(self, name):
+        self.inner = make_updater(name)
+
+    def update(self, prior, window):
+        return self.inner.update(prior, window)
+
+
+def plant(continuous=False, feeds_through=True):
+    A = [[-0.1, 0.2], [-0.1, -0.7]] if continuous else [[0.9, 0.2], [-0.1, 0.3]]
+    options = {"dt": 0.5, "continuous": continuous, "x_op": [1, 0], "u_op": 2, "y_op": [0.5, 1]}
+    return am.LinearModel(A, [1, 0.5], [[1, -3], [0, 1]], [0, 0.3 * feeds_through], Q=0.5, R=0.1, **options)
+
+
+def pair(model, name="ekf", horizon=3, **options):
+    options = {"x_bounds": ([0, -1], [4, None]), "w_bounds": (-0.2, None)} | options
+    return (am.MHE(model, horizon, arrival=arrival, **options) for arrival in (name, InPython(name)))
+
+
+def record(T, seed=0):
+    rng = np.random.default_rng(seed)
+    Y = rng.normal(1, 1, (T, 2))
+    Y[: T // 2][rng.random((T // 2, 2)) < 0.15] = np.nan
+    return Y, rng.normal(2, 0.2, T)
+
+
+@pytest.mark.parametrize("name", COMPILED)
+def test_every_step_and_all_that_it_reports_are_the_same(name):
+    fast, slow = pair(plant(), name, on_infeasible="relax")
+    estimates = [(fast.step(y, u), slow.step(y, u)) for y, u in zip(*record(60), strict=True)]
+    assert sum(isinstance(ours, TrailEstimate) for ours, _ in estimates) > 20
+    for ours, theirs in estimates:
+        assert ours.status == theirs.status
+        for field in "x", "P", "predicted", "weights":
+            assert_array_equal(getattr(ours, field), getattr(theirs, field))
+        assert_array_equal(ours.window.z, theirs.window.z)
+        assert_array_equal(ours.prior.cov, theirs.prior.cov)
+
+
+@pytest.mark.parametrize("continuous", [False, True])
+@pytest.mark.parametrize("name", ["ekf", "moments"])
+def test_a_long_run_with_gaps_and_repeats_is_the_same(continuous, name):
+    Y, U = record(2500)
+    intervals = np.full(2500, 0.5)
+    intervals[[40, 41, 700, 1800]] = 1.5, 1.0, 0.6, 0.0
+    Y[1799, 0] = Y[1800, 1] = np.nan
+    with warnings.catch_warnings(action="ignore", category=am.GapWarning):
+        ours, theirs = (mhe.run(Y, U, t=np.cumsum(intervals)) for mhe in pair(plant(continuous), name))
+    assert_array_equal(ours.x, theirs.x)
+    assert ours.status == theirs.status
+    assert_allclose(ours.P, theirs.P, rtol=1e-12)
+    assert_allclose(ours.predicted, theirs.predicted, atol=1e-12)
+
+
+def test_any_other_call_may_come_between(tmp_path):
+    def story(mhe):
+        Y, U = record(200, 1)
+        Y[:, 1] = np.nan
+        for k, (y, u) in enumerate(zip(Y, U, strict=True)):
+            yield mhe.step(y, t=0.5 * k, R=0.3 if k == 180 else None).x
+            mhe.apply(u)
+            if k == 30:
+                yield mhe.amend([np.nan, 0.7], t=0.5 * 28).x
+            if k == 50:
+                yield mhe.forecast(3).x
+            if k == 70:
+                mhe.save(tmp_path / "saved")
+                mhe.step(y, u)
+                mhe.restore(tmp_path / "saved")
+            if k in (90, 110):
+                mhe = copy.copy(mhe) if k == 90 else pickle.loads(pickle.dumps(mhe))
+            if k == 160:
+                yield mhe.jump(lambda x: x + 0.1).x
+
+    for ours, theirs in zip(*(list(story(mhe)) for mhe in pair(plant(feeds_through=False))), strict=True):
+        assert_array_equal(ours, theirs)
+
+
+def test_a_sample_that_fails_changes_nothing():
+    Y, U = record(80)
+    Y[:] = np.sin(np.arange(80) / 5)[:, None] * [1, 0]
+    fast, slow = pair(plant(feeds_through=False), v_bounds=(-9, 9), w_bounds=(-3, 3))
+    fast.run(Y[:40], U[:40])
+    with pytest.raises(am.InfeasibleError) as caught:
+        fast.run(np.vstack([Y[40:60], [1e3, 0]]), U[40:61])
+    assert len(caught.value.run) == 20
+    fast.run(Y[40:60], U[40:60])
+    with pytest.raises(am.InfeasibleError):
+        fast.step([1e3, 0], 1)
+    assert_array_equal(fast.run(Y[60:], U[60:]).x, slow.run(Y, U).x[60:])
+
+
+def test_a_missing_input_is_still_refused():
+    fast, _ = pair(plant(feeds_through=False))
+    fast.run(*record(40))
+    fast.step([0, 0])
+    with pytest.raises(ValueError, match="input is missing"):
+        fast.step([0, 0])
+
+
+def test_a_subclass_keeps_its_own_methods():
+    calls = []
+
+    class Counted(EKF):
+        def update(self, prior, window):
+            calls.append("update")
+            return super().update(prior, window)
+
+    class Logged(am.MHE):
+        def step(self, y, u=None, **options):
+            calls.append("step")
+            return super().step(y, u, **options)
+
+    am.MHE(plant(), 2, arrival=Counted()).run(*record(50))
+    Logged(plant(), 2, arrival="ekf").run(*record(50))
+    assert (calls.count("update"), calls.count("step")) == (47, 50)
