@@ -1,6 +1,7 @@
 """Which name stands over which cell, where a header and its samples differ in length."""
 
 import re
+import warnings
 from typing import NamedTuple
 
 from arrival_mhe.files.shapes import EMPTY, TEXT, TIME, VALUES, Marked, Shape
@@ -71,7 +72,7 @@ def _usual_extent(samples: list[Marked]) -> int:
 def _rejoined(words: list[str], number: int, width: int, by_position: bool) -> list[str]:
     """Names between spaces, where "Level (m)" has come apart."""
     names = re.split(r" (?![\[(])", " ".join(words))
-    if len(names) == width or (len(names) == width + 1 and _REMARK_NAME.fullmatch(names[-1])):
+    if len(names) == width or (len(names) == width + 1 and is_remark_name(names[-1])):
         return names
     if by_position:
         return [""] * width
@@ -88,6 +89,29 @@ def _indent(names: list[str], others: list[Marked], samples: list[Marked], shape
     outer = [row for row in samples if "".join(row.cells[:indent]).strip()]
     differ = all(len(row.cells) != len(names) or row.kinds[indent:] != shape.kinds[indent:] for row in outer)
     return indent if has_outer_level and differ and 2 * len(outer) < len(samples) else 0
+
+
+def is_remark_name(name: str) -> bool:
+    return bool(_REMARK_NAME.fullmatch(name))
+
+
+def warn_of_spacers(columns: Alignment, read: list[int]) -> None:
+    """Behind an empty column, it is a guess that the header leaves out that one and not the last."""
+    if shifted := [i for i in read if columns.spacers and i > columns.spacers[0] and columns.names[i]]:
+        warnings.warn(
+            f"the header has no name for the empty column {columns.spacers[0]}, "
+            f"so {columns.names[min(shifted)]!r} was taken to be column {min(shifted)}",
+            stacklevel=2,
+        )
+
+
+def warn_of_spare_names(names: list[str], shape: Shape) -> None:
+    """If the samples lack a column that is not one of remarks, it need not be the last."""
+    spare = [name for name in names[len(shape.kinds) :] if name and not is_remark_name(name)]
+    if spare and shape.kinds:
+        warnings.warn(
+            f"the rows end before {spare[0]!r}; names and cells were matched from the left", stacklevel=2
+        )
 
 
 def may_split_a_number(cells: list[str], delimiter: str) -> bool:

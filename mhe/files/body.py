@@ -1,20 +1,15 @@
 """Which rows below the header are samples. A row with readings is never passed over in silence."""
 
-import re
+import statistics
 import warnings
 from collections.abc import Callable, Sequence
 
 from arrival_mhe.files.alignment import may_split_a_number
 from arrival_mhe.files.cells import is_value
+from arrival_mhe.files.footer import FooterSigns
 from arrival_mhe.files.layout import Layout
 from arrival_mhe.files.rows import MAX_PREAMBLE, Row
 from arrival_mhe.files.shapes import EMPTY, SPREADSHEET_ERROR, TEXT, Marked, marked
-
-_SUMMARY = re.compile(
-    r"\W*(mean|av(era)?ge?|median|m(in|ax)(imum)?|sum|summe|totals?|count|st(an)?d\w*|r?sd|mittel\w*|end)\b",
-    re.IGNORECASE,
-)
-_PROSE = re.compile(r"[:=]|\w \w")
 
 
 class Body:
@@ -36,7 +31,13 @@ class Body:
         self._time = time
         self._used = [*time, *read]
         self._is_mark = is_mark
-        self._headings = {tuple(row.cells) for row in layout.above if row.is_text}
+        shortest = layout.shape.shortest
+        if (
+            layout.shape.is_labelled or not delimiter
+        ):  # there a short row that starts with a text may be a sample
+            shortest = next(length for length in range(self._width + 1) if self.is_whole(length))
+        self._signs = FooterSigns(layout, time, shortest)
+        self._usual_length = statistics.median_low([len(row.cells) for row in layout.samples] or [0])
         self._empty: list[int] = []  # rows that are samples only if more data follow
         self._held: list[Marked] = []
         self._after_blank = False  # whether the latest row, or the first that is held, came after a blank one
@@ -65,11 +66,8 @@ class Body:
     def accept(self, rows: Sequence[Row]) -> bool:
         """Whether these rows, were they to come next, would all be samples as they are."""
         for row in rows:
-            if (
-                not any(map(str.strip, row.cells))
-                or row.cells[0].startswith("#")
-                or self._may_start_footer(row)
-            ):
+            is_blank = not any(map(str.strip, row.cells))
+            if is_blank or row.cells[0].startswith("#") or self._may_start_footer(row):
                 return False
         self._has_samples = True
         return True
@@ -85,9 +83,7 @@ class Body:
 
     def finish(self) -> None:
         """What is still held stands below the table."""
-        doubtful = [
-            row for row in self._held if row.value_count and 2 * row.value_count >= row.kinds.count(TEXT)
-        ]
+        doubtful = list(filter(self._signs.may_have_readings, self._held))
         if self._held and not self._after_blank and self._width == 1:
             doubtful = self._held
         if doubtful and not self.has_ended:
@@ -98,39 +94,18 @@ class Body:
             )
 
     def _may_start_footer(self, plain: Row) -> bool:
-        """As opposed to being a sample, be it a damaged one."""
         cells = plain.cells
-        if not cells or (
-            not self._after_blank and cells[0][:1].isdigit() and len(cells) >= self._shape.shortest
-        ):
+        if not cells or self._is_comment(cells) or self._is_outer_level(cells):
+            return False
+        is_usual = cells[0][:1].isdigit() and len(cells) >= self._shape.shortest
+        if is_usual and not self._after_blank:  # which spares most rows a closer look
             return False
         row = marked(plain, self._is_mark)
-        if row.is_blank or self._is_comment(cells) or self._is_outer_level(cells):
-            return False
-        if row.is_rule or tuple(cells) in self._headings:
-            return True
-        is_odd = len(cells) < self._shape.shortest or row.extent > max(self._width, len(self._shape.kinds))
-        if self._after_blank:
-            is_lone = row.extent == 1 < self._shape.shortest
-            return not self._is_sample(row) and (row.is_labelled or is_lone or self._lacks_time(row))
-        if not row.is_labelled or (self._shape.is_labelled and not is_odd and not self._lacks_time(row)):
-            return False
-        label = next(cell for cell in cells if cell.strip())
-        if is_odd or _SUMMARY.match(label):
-            return True
-        is_lone = row.extent == 1 < self._width
-        return not row.value_count and (is_lone or any(map(_PROSE.search, self._shape.misplaced_texts(row))))
-
-    def _lacks_time(self, row: Marked) -> bool:
-        return any(row.kinds[i : i + 1] in (EMPTY, "") for i in self._time)
-
-    def _is_sample(self, row: Marked) -> bool:
-        is_summary = row.is_labelled and _SUMMARY.match("".join(row.cells))
-        return self._shape.fits(row) and not self._lacks_time(row) and not is_summary
+        return not row.is_blank and self._signs.starts_footer(row, self._after_blank)
 
     def _follow_held(self, row: Marked) -> list[Row]:
         """Hold this row too. If it shows that the table goes on, return the samples."""
-        if not self._is_sample(row) and len(self._held) < MAX_PREAMBLE:
+        if not self._signs.is_sample(row) and len(self._held) < MAX_PREAMBLE:
             self._held.append(row)
             return []
         held, self._held = self._held, []
@@ -140,8 +115,12 @@ class Body:
                 "header",
                 f"rows {held[0].number} to {row.number - 1} repeat the header; such rows are skipped",
             )
-            held = []
-        elif titles and self._after_blank and (titles[-1].extent >= row.extent or not self._is_sample(row)):
+            held, self._empty = [], []
+        elif (
+            titles
+            and self._after_blank
+            and (titles[-1].extent >= row.extent or not self._signs.is_sample(row))
+        ):
             self.has_ended = True
             warnings.warn(
                 f"another table starts at row {titles[0].number} and was not read; "
@@ -202,6 +181,10 @@ class Body:
         if has_surplus or not self.is_whole(len(cells)):
             raise ValueError(
                 f"row {row.number} has {len(cells)} cells where {width} are expected: {cells[:8]}. {self._cause(row)}"
+            )
+        if self._delimiter and len(cells) <= max(self._used, default=0) and len(cells) < self._usual_length:
+            self._warn_once(
+                "short", f"row {row.number} ends early; its last cells were taken as not measured"
             )
         return cells[:width] + [""] * (width - len(cells))
 

@@ -4,9 +4,9 @@ import re
 from collections.abc import Callable, Sequence
 
 from arrival_mhe.base.labels import folded, without_unit
+from arrival_mhe.files.rows import MOST_HEADER_ROWS
 from arrival_mhe.files.shapes import TEXT, TIME, Marked, Shape
 
-_MOST_HEADER_ROWS = 12
 _MOST_STRAY_ROWS = 3  # with values, between a header and its samples
 _BRACKETED = re.compile(r"[\[(].*[\])]")
 _UNIT_PART = re.compile(
@@ -107,7 +107,7 @@ def _interrupts(rows: Sequence[Marked], i: int, shape: Shape) -> bool:
 def _block_ending_at(rows: Sequence[Marked], last: int, shape: Shape) -> list[int]:
     """Upwards until a gap or a setting, but not before a row has come that may hold the names."""
     block: list[int] = []
-    for i in reversed(range(max(last + 1 - _MOST_HEADER_ROWS, 0), last + 1)):
+    for i in reversed(range(max(last + 1 - MOST_HEADER_ROWS, 0), last + 1)):
         if shape.fits(rows[i]):
             break
         if could_name(rows[i], shape):

@@ -9,12 +9,13 @@ from io import BufferedIOBase
 from typing import NamedTuple, TypeAlias
 
 from arrival_mhe.base.labels import folded
-from arrival_mhe.files.cells import flags_as_numbers, is_missing, is_value
+from arrival_mhe.files.cells import flags_as_numbers, is_missing, is_value, spells_time
 from arrival_mhe.files.delimiters import find_delimiter
-from arrival_mhe.files.text import split_line, text_blocks
+from arrival_mhe.files.text import line_count, split_line, text_blocks
 
 MAX_PREAMBLE = 1_000  # lines above the data
 HEAD = MAX_PREAMBLE + 100  # lines from which the layout is found
+MOST_HEADER_ROWS = 12
 MAX_WORKBOOK_BYTES = 2e9  # unpacked
 _SHORT_HEAD = 120  # lines
 _NOT_IN_VALUES = re.compile(r'[^-+0-9.,:/ \neETZ"]|""|\n +\n')
@@ -91,8 +92,8 @@ def text_rows(
         if len(head) > MAX_PREAMBLE or _reaches_data(head, delimiter, names):
             break
     skipped = 0
-    if len(head) > MAX_PREAMBLE and stream.seekable() and not _has_names(head, names):
-        while (place := _place_of_names(start, names)) is None and len(start) < _FURTHEST_HEADER:
+    if len(head) > MAX_PREAMBLE and stream.seekable() and not _has_names(head, delimiter, names):
+        while (place := _place_of_names(start, delimiter, names)) is None and len(start) < _FURTHEST_HEADER:
             if not (more := "".join(itertools.islice(blocks, len(start) // len(block) + 1))):
                 break
             start += more
@@ -103,20 +104,25 @@ def text_rows(
     return delimiter, _whole_rows(itertools.chain([start], blocks), skipped + 1, delimiter)
 
 
-def _has_names(lines: list[str], names: Sequence[str]) -> bool:
-    lacking = set(map(folded, names))
-    for line in lines:
-        if not lacking:
-            break
-        lacking = {name for name in lacking if name not in folded(line)}
-    return not lacking
+def _has_names(lines: list[str], delimiter: str, names: Sequence[str]) -> bool:
+    """Whether they stand close together, as in a header. Settings may list them too, apart or with dates."""
+    last_seen = dict.fromkeys((folded(name).lstrip("#~%") for name in names), -MOST_HEADER_ROWS)
+    for i, line in enumerate(lines):
+        cells = split_line(line, delimiter)
+        starts = [folded(cell).lstrip("#~%") for cell in cells]
+        seen_here = [name for name in last_seen if any(start.startswith(name) for start in starts)]
+        if seen_here and not any(map(spells_time, cells)):
+            last_seen |= dict.fromkeys(seen_here, i)
+        if all(i - seen < MOST_HEADER_ROWS for seen in last_seen.values()):
+            return True
+    return False
 
 
-def _place_of_names(text: str, names: Sequence[str]) -> int | None:
+def _place_of_names(text: str, delimiter: str, names: Sequence[str]) -> int | None:
     """Where the first line starts that has all the names, as they were spelt."""
     for match in re.finditer(re.escape(max(names, key=len)), text):
         start = text.rfind("\n", 0, match.start()) + 1
-        if _has_names([text[start : text.index("\n", start)]], names):
+        if _has_names([text[start : text.index("\n", start)]], delimiter, names):
             return start
     return None
 
@@ -148,7 +154,7 @@ def _whole_rows(blocks: Iterator[str], first: int, delimiter: str) -> Iterator[L
                 )
             text += more
         yield Lines(first, text, delimiter)
-        first += text.count("\n")
+        first += line_count(text)
 
 
 def _ends_in_quotes(text: str, delimiter: str) -> bool:

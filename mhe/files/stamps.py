@@ -229,6 +229,9 @@ def _parse(cells: list[str], spelling: str, zoned: bool) -> pd.DatetimeIndex:
         if times.hasnans and form != spelling:
             parsed = pd.to_datetime(cells, format=form, errors="coerce", utc=True)
             times = times.where(times.notna(), parsed.as_unit("us"))
+    if times.hasnans and any(" 24:00" in cell for cell in cells):  # as loggers stamp the end of a day
+        starts = _parse([cell.replace(" 24:00", " 00:00") for cell in cells], spelling, True)
+        times = times.where(times.notna(), starts + pd.Timedelta(days=1))
     return times if zoned else times.tz_localize(None)
 
 

@@ -1,6 +1,5 @@
 """From a log's samples to frames of numbers."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from arrival_mhe.base.arrays import Array
+from arrival_mhe.files.alignment import is_remark_name, warn_of_spacers, warn_of_spare_names
 from arrival_mhe.files.body import Body
 from arrival_mhe.files.bulk import Grid, grid_of
 from arrival_mhe.files.cells import CellError, Numbers, is_reading
@@ -16,7 +16,7 @@ from arrival_mhe.files.layout import Column, Layout
 from arrival_mhe.files.rows import Batch, Lines, Row
 from arrival_mhe.files.shapes import EMPTY, FLAG, NUMBER, TEXT, TIME, column_kinds
 from arrival_mhe.files.stamps import EXACT_IN_FLOAT, TimeIndex, Times
-from arrival_mhe.files.time_columns import completed_time, found_time, joined_cells, refuse_unjoinable
+from arrival_mhe.files.time_columns import check_time, completed_time, found_time, joined_cells
 
 _FEWEST_IN_BULK = 2_000  # characters. Fewer are read sooner than pandas starts.
 _VOTERS = 20  # rows of a block that are asked for the decimal mark
@@ -47,13 +47,16 @@ class Table:
         self._asked_time = time
         self._time = completed_time(layout, [layout.position(column) for column in time]) if time else []
         self._unproven: set[int] = set()  # columns that were not asked for and have been empty so far
+        asked = columns
         if columns is None:
             self._time = self._time or found_time(layout)
             columns = self._survey()
-        refuse_unjoinable(layout, self._time)
+        check_time(layout, self._time)
         self._positions = [layout.position(column) for column in columns]
         self._labels = [self._label(column) for column in columns]
-        self._warn_of_spacers()
+        warn_of_spacers(layout.columns, [*self._time, *self._positions])
+        if delimiter and (asked is None or max(self._positions, default=0) >= len(layout.shape.kinds)):
+            warn_of_spare_names(layout.names, layout.shape)
         self.body = Body(layout, delimiter, self._time, self._positions, numbers.is_missing)
 
     def _label(self, column: Column) -> Column:
@@ -71,7 +74,7 @@ class Table:
         """The columns worth reading: not the time, not text, and not made by a trailing separator."""
         positions = []
         for i, (name, kinds) in enumerate(zip(self._names, column_kinds(self._layout.samples), strict=False)):
-            if i in self._time or kinds[TIME] > kinds[NUMBER]:
+            if i in self._time or kinds[TIME] > kinds[NUMBER] or (kinds[TEXT] and is_remark_name(name)):
                 continue
             if kinds[NUMBER] or (kinds[FLAG] and not kinds[TEXT]):
                 positions.append(i)
@@ -79,17 +82,6 @@ class Table:
                 positions.append(i)
                 self._unproven.add(i)
         return positions
-
-    def _warn_of_spacers(self) -> None:
-        spacers = self._layout.columns.spacers
-        if shifted := [
-            i for i in (*self._time, *self._positions) if spacers and i > spacers[0] and self._names[i]
-        ]:
-            warnings.warn(
-                f"the header has no name for the empty column {spacers[0]}, "
-                f"so {self._names[min(shifted)]!r} was taken to be column {min(shifted)}",
-                stacklevel=2,
-            )
 
     def read(self, batch: Batch) -> Chunk | None:
         """None if the batch has no samples."""

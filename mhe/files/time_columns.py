@@ -16,6 +16,8 @@ _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _COMPACT_DATE = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)")
 _DAY_COUNT = re.compile(r"\d{5}([.,]0*)?")
 _TIME_OF_DAY = re.compile(r"([01]?\d|2[0-4]):\d\d[:.,\d]*\s*([AaPp][Mm])?")
+_COMPACT_CLOCK = re.compile(r"([01]\d|2[0-4])([0-5]\d){1,2}")
+_DATE_NAME = re.compile(r"date|day|datum|yyyymmdd", re.IGNORECASE)
 _DURATION = re.compile(r"-?(\d+(d| days?,?) +)?\d+:[:.,\d]+\s*([AaPp][Mm])?")
 _IN_DAYS = re.compile(r"\d+d ")  # 2d 03:00:00
 _CLOCK_NAME = re.compile(r"(local|utc)? ?(time|clock|hour|hh|zeit|uhrzeit|heure|hora|tijd)|$", re.IGNORECASE)
@@ -26,16 +28,28 @@ _MIDNIGHT = " 00:00:00"  # which a workbook's dates carry
 def found_time(layout: Layout) -> list[int]:
     """The first column of times, with the clock if it has only dates. One that starts anew is the last choice."""
     timed = [i for i, kind in enumerate(layout.shape.kinds) if kind == TIME]
+    if pair := _date_and_clock(layout, timed):
+        return with_half_day(layout, pair)
     if not timed:
         first = _cells(layout, 0)
         return [0] if first and all(map(is_compact_stamp, first)) else []
-    dates = [i for i in timed if _holds_dates(_cells(layout, i))]
     chosen = timed[0] if len(timed) == 1 else min(timed, key=lambda i: _is_step_time(_cells(layout, i)))
-    for date in dates:
-        for clock in sorted(timed, key=lambda i: (abs(i - date), -i)):
-            if chosen in (date, clock) and _is_clock_of(layout, clock, date):
-                return with_half_day(layout, [date, clock])
     return with_half_day(layout, [chosen])
+
+
+def _date_and_clock(layout: Layout, timed: list[int]) -> list[int]:
+    """Two columns that make the first time. Bare digits count only under a name that says so."""
+    named = [
+        i
+        for i, name in enumerate(layout.names)
+        if name and (_DATE_NAME.match(name) or _CLOCK_NAME.match(name))
+    ]
+    compact = [i for i in named if (cells := _cells(layout, i)) and all(map(_COMPACT_DATE.fullmatch, cells))]
+    for date in [i for i in timed if _holds_dates(_cells(layout, i))] + compact:
+        for clock in sorted({*timed, *named} - {date}, key=lambda i: (abs(i - date), -i)):
+            if all(i >= min(date, clock) for i in timed) and _is_clock_of(layout, clock, date):
+                return [date, clock]
+    return []
 
 
 def completed_time(layout: Layout, asked: list[int]) -> list[int]:
@@ -71,7 +85,10 @@ def _is_clock_of(layout: Layout, clock: int, date: int) -> bool:
     """As opposed to the time of sunrise in a daily log, or the time since a start."""
     cells, dates = _cells(layout, clock), _cells(layout, date)
     name = "".join(layout.names[clock : clock + 1])
-    if not cells or not all(map(_TIME_OF_DAY.fullmatch, cells)) or _DURATION_NAME.search(name):
+    spelling = (
+        _COMPACT_CLOCK if name and _CLOCK_NAME.fullmatch(name) and ":" not in "".join(cells) else _TIME_OF_DAY
+    )
+    if not cells or not all(map(spelling.fullmatch, cells)) or _DURATION_NAME.search(name):
         return False
     return bool(_CLOCK_NAME.match(name)) or (abs(clock - date) == 1 and len(set(dates)) < len(dates))
 
@@ -120,13 +137,21 @@ def _joined(date: str, clock: str) -> str:
     return f"{date} {clock}" if clock else ""
 
 
-def refuse_unjoinable(layout: Layout, time: list[int]) -> None:
-    """Two columns that are no date and no clock."""
+def check_time(layout: Layout, time: list[int]) -> None:
+    """Refuse a column without times, and two that are no date and no clock."""
+    if time and len(layout.samples) > 1 and not any(_cells(layout, i) for i in time):
+        raise ValueError(
+            f"the time column {layout.names[time[0]] or time[0]!r} is empty; leave out time, and give the model dt"
+        )
     if len(time) < 2 or not (dates := _cells(layout, time[0])) or not (clocks := _cells(layout, time[1])):
         return
     if _DAY_COUNT.fullmatch(dates[0]):
         raise ValueError(
             f"the date {dates[0]} looks like a spreadsheet's day count; format the column as a date and save it again"
+        )
+    if re.fullmatch(r"\d{6}", dates[0]):
+        raise ValueError(
+            f"the date {dates[0]} may have the year first or last; write the year with four digits"
         )
     if ":" not in dates[0] and all(
         is_number(clock) and not re.fullmatch(r"\d{3,6}", clock) for clock in clocks

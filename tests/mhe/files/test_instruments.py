@@ -98,6 +98,7 @@ def test_a_name_is_found_without_its_trimmings(header):
         (NAMES + COUNTED + "Mean,2.6,39.8\nMax,3,41\n", "end above row 6"),
         (NAMES + COUNTED + "\nSpanne,0.75,2.75\n", "end above row 7"),
         (NAMES + COUNTED + "\nlow,high\n2.25,3\n38,41\n", "end above row 7"),
+        (NAMES + COUNTED + "\n1,good\n2,doubtful\n", "end above row 7"),
         (NAMES + COUNTED + "\ntime,code,count\n1,7,1\n", "another table starts at row 7"),
         ("at,low,high\n0,1,2\n1,2,3\n\n" + NAMES + COUNTED, "rows 2 to 3 were taken for another table"),
         (NAMES + "s,m,m/s\nRange,5,100\n" + COUNTED, "row 3 was taken for a remark"),
@@ -111,7 +112,9 @@ def test_numbers_are_not_skipped_in_silence(text, message):
 
 
 def test_a_later_table_is_found_by_its_names():
-    first = "time,level\n" + "".join(f"{k},1\n" for k in range(1500))
+    first = (
+        "Channels,depth,speed\n" + "Remark\n" * 15 + "time,level\n" + "".join(f"{k},1\n" for k in range(1500))
+    )
     assert_array_equal(read(f"{first}\n{NAMES}{COUNTED}", ["depth", "speed"], "time"), VALUES)
 
 
@@ -136,6 +139,27 @@ def test_an_optional_last_column(header, remark):
 
 def test_an_optional_column_of_numbers():
     assert_array_equal(read("t,y,lab\n0,1\n1,2,7.5\n2,3\n3,4\n").lab, [np.nan, 7.5, np.nan, np.nan])
+
+
+def test_a_guess_at_which_cells_are_absent_is_reported():
+    with pytest.warns(UserWarning, match="row 3 ends early"):
+        assert_array_equal(read("t,y\n0,1\n1\n2\n3,4\n4,5\n").y, [1, np.nan, np.nan, 4, 5])
+    with pytest.warns(UserWarning, match="rows end before 'lab'"):
+        assert read("t,y,lab\n0,1\n1,2\n").y.tolist() == [1, 2]
+
+
+def test_files_joined_end_to_end_gain_no_sample():
+    part = f"Flume,4711,hourly\n{NAMES}{COUNTED},,\n"
+    with pytest.warns(UserWarning, match="rows 8 to 9 repeat the header"):
+        assert_array_equal(read(2 * part, ["depth", "speed"]), 2 * VALUES)
+
+
+def test_a_workbook_s_last_sample_may_lack_its_last_reading():
+    assert_array_equal(read(as_workbook("tag,y,z\na,1,2\nb,3,4\nc,5\n")).z, [2, 4, np.nan])
+
+
+def test_a_day_may_end_at_24_o_clock():
+    assert read("t,y\n2023-07-14 23:00,1\n2023-07-14 24:00,2\n").index[1] == pd.Timestamp("2023-07-15")
 
 
 def test_a_column_of_events_may_be_empty_for_long():
@@ -169,6 +193,9 @@ def test_padding_within_cells():
         ("clock,day", "%H:%M:%S,%d.%m.%Y", ["clock", "day"]),
         ("day,clock,half", "%Y-%m-%d,%I:%M,%p", None),
         ("day,clock", "%Y%m%d,%H%M", ["day", "clock"]),
+        ("day,clock", "%Y%m%d,%H%M", None),
+        ("day,clock", "%Y-%m-%d,%H%M", None),
+        ("day,clock", "%Y%m%d,%H:%M", None),
         ("day,clock", "%Y%m%d,%H%M%S", [0, 1]),
         ("stamp,ms", "%Y/%m/%d %H:%M:%S,0", ["stamp", "ms"]),
         *(
@@ -246,6 +273,8 @@ def test_midnight_shows_which_part_of_a_date_is_the_day(spelling):
         (NAMES + COUNTED.replace("41.0", "4\0\0"), (), "row 3 has a NUL"),
         ("day,clock,y\n45121,09:58,1\n", (["y"], ["day", "clock"]), "day count"),
         ('"t,y,state"\n"0,1.5,on"\n"1,2.5,on"\n', (), "whole lines are in quotation marks"),
+        ("day,clock,y\n230714,0958,1\n", (["y"], ["day", "clock"]), "year first or last"),
+        ("x,y\n,1\n,2\n", (["y"], "x"), "'x' is empty; leave out time"),
         ("day,hour,y\n2023-07-14,9,1\n", (["y"], ["day", "hour"]), "could be hours"),
         ("t,y\n202307140958,1\n202307140999,2\n", (["y"], "t"), "row 3.*not a date"),
     ],
