@@ -120,8 +120,11 @@ class Findings:
             return cell.rmse <= SUFFICIENT * self.cell(FIE).rmse
         if (least := self.most_accurate) is None:
             return False
-        # A large loss in one stretch of the log is not sure, but it is no tie either.
-        return cell.rmse <= (NEGLIGIBLE if cell.is_worse else SUFFICIENT) * least.rmse
+        # An erratic estimator is hard to prove worse, but it is no tie if it trails one that surely is.
+        negligible = NEGLIGIBLE * least.rmse
+        rivals = [*contenders_for_best(self.cells), cell]
+        surely_worse = [rival.rmse for rival in rivals if rival.is_worse and rival.rmse > negligible]
+        return cell.rmse <= negligible or cell.rmse < min([SUFFICIENT * least.rmse, *surely_worse])
 
     @property
     def most_accurate(self) -> Cell | None:
@@ -158,7 +161,7 @@ class Findings:
             limit = f" and {self.limit.rmse:.3g} for the {self.limit.name}" if self.limit else ""
             return f", against {self.cell(FIE).rmse:.3g} for the FIE{limit}"
         if least == best:
-            return ", the least of all"
+            return ", the least of any updater"
         tie = f"within {NEGLIGIBLE - 1:.0%}" if best.is_worse else "within noise"
         return f", which is {tie} of the least ({least.rmse:.3g}, by {least.name} at N = {least.horizon})"
 

@@ -21,8 +21,9 @@ _LAW_COLOURS = {LAW: "#4b0082", LEARN: "#b8005c"}
 _RECOMMENDED, _GOOD, _SAFE, _UNSAFE, _GREY = "#d55e00", "#0072b2", "#cfe5f3", "#b2182b", "#cccccc"
 _DASHES = ["-", ":", "-.", "--", (0, (8, 2)), (0, (1, 4))]
 _THIN, _BOLD = 1.3, 2.6
-_DIVERGED = "some trials diverged"
+_BEYOND, _DIVERGED = "above the scale", "some trials diverged"
 _RANGE = 12.0  # times the FIE's error; anything above is drawn at the top edge
+_LOG_RANGE = 1.5  # the same on a log, where the noise that nobody can predict keeps all errors close
 _LOGARITHMIC_FROM = 3.0  # the ratio of the largest error to the smallest
 _LEAST_RANGE = 0.03  # of the errors' axis, so that rounding does not look like a difference
 
@@ -52,8 +53,7 @@ def horizon(study: Findings) -> Figure:
     axis.set_xticks(range(len(study.horizons)), [str(N) for N in study.horizons])
     handles, labels = axis.get_legend_handles_labels()
     entries = dict(zip(labels, handles, strict=True))
-    if _DIVERGED in entries:
-        entries[_DIVERGED] = entries.pop(_DIVERGED)  # it goes last
+    entries |= {mark: entries.pop(mark) for mark in (_BEYOND, _DIVERGED) if mark in entries}  # they go last
     figure.legend(entries.values(), entries.keys(), loc="outside right center", frameon=False)
     return figure
 
@@ -73,7 +73,14 @@ def divergence(study: Findings) -> Figure:
             if cell.divergence_rate:
                 share = f"{round(cell.divergence_rate * len(study.seeds))} of {len(study.seeds)}"
                 axis.barh(row, 0.9, left=column - 0.45, height=0.7, color=_UNSAFE)
-                axis.text(column, row, share, ha="center", va="center", color="white")
+                axis.text(
+                    column,
+                    row,
+                    share if study.seeds[1:] else "diverged",
+                    ha="center",
+                    va="center",
+                    color="white",
+                )
     axis.set_xticks(range(last + 1), [str(N) for N in study.horizons])
     axis.set(xlabel="horizon N", xlim=(-0.5, last + 0.5))
     _colour_key(figure, {_SAFE: "stable", _UNSAFE: "trials that diverged"})
@@ -93,7 +100,7 @@ def time(study: Findings) -> Figure:
         range(len(cells)), times, 0.7, color=[_GOOD if study.suffices(c) else _GREY for c in cells]
     )
     labels = [
-        f"{time:,.0f} µs at N = {cell.horizon}, error {cell.rmse:.3g}"
+        f"{time:,.0f} µs at N = {cell.horizon}, error {cell.rmse:#.3g}"
         for time, cell in zip(times, cells, strict=True)
     ]
     axis.bar_label(bars, labels, padding=4)
@@ -129,7 +136,8 @@ def _error_axes(study: Findings) -> tuple[Figure, Axes, float]:
     axis.set(xlabel="horizon N", ylabel=study.metric)
     figure.suptitle(f"{plain(study.name)}: how short can the window get?", wrap=True)
     errors = [cell.rmse for cell in study.cells]
-    top = max(min(_RANGE * study.cell(FIE).rmse, max(errors) * 1.2), 1e-300)
+    reach = _LOG_RANGE if study.ranks_a_log else _RANGE
+    top = max(min(reach * study.cell(FIE).rmse, max(errors) * 1.2), 1e-300)
     if top > _LOGARITHMIC_FROM * min(errors) > 0.0:
         axis.set_yscale("log")
         axis.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
@@ -143,7 +151,7 @@ def _error_axes(study: Findings) -> tuple[Figure, Axes, float]:
 def _floor(axis: Axes, limit: Cell) -> None:
     """A particle filter only comes near the limit, so nothing is shaded as out of reach below it."""
     label = limit.name if limit.name == LIMIT else f"{limit.name}, near\nthe Bayes limit"
-    axis.axhline(limit.rmse, color="black", linewidth=2, label=label)
+    axis.axhline(limit.rmse, color="black", linewidth=2, zorder=1.5, label=label)  # below the curves
     if limit.name == LIMIT:
         bottom, top = axis.get_ylim()
         bottom = min(bottom, limit.rmse * (limit.rmse / top) ** 0.08)
@@ -165,7 +173,10 @@ def _styles(study: Findings) -> Iterator[tuple[str, _Style]]:
 
 def _curve(axis: Axes, row: list[Cell], top: float, style: _Style) -> None:
     errors = np.minimum([cell.rmse for cell in row], top)
+    beyond = np.flatnonzero([cell.rmse > top and not cell.divergence_rate for cell in row])
     diverged = np.flatnonzero([cell.divergence_rate for cell in row])
     axis.plot(errors, ".-", label=plain(row[0].name), color=style.colour, linewidth=style.width)
+    if len(beyond):
+        axis.plot(beyond, errors[beyond], "^", color="black", label=_BEYOND)
     if len(diverged):
         axis.plot(diverged, errors[diverged], "x", color="black", markersize=9, label=_DIVERGED)

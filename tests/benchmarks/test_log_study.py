@@ -73,9 +73,9 @@ def test_a_frame_and_a_file_are_scored_as_run_takes_them(tmp_path):
     ("error", "is_worse", "horizon", "words"),
     [
         (1.05, False, 1, "within noise"),
-        (1.05, True, 5, "the least of all"),
+        (1.05, True, 5, "the least of any"),
         (1.005, True, 1, "within 1%"),
-        (2.0, False, 5, "the least of all"),
+        (2.0, False, 5, "the least of any"),
     ],
 )
 def test_the_shortest_window_that_is_as_good_as_the_best(error, is_worse, horizon, words):
@@ -86,6 +86,12 @@ def test_the_shortest_window_that_is_as_good_as_the_best(error, is_worse, horizo
     ]
     study = Study("", "error", [0], cells, {"channels": {"names": ["y"]}}, {})
     assert study.best.horizon == horizon and words in study.recommendation
+
+
+def test_no_tie_trails_a_window_that_is_surely_worse():
+    row = zip([1, 2, 5], [1.08, 1.04, 1.0], [False, True, False], strict=True)
+    cells = [Cell("a", N, error, 0, 0, 0, 0, 0, is_worse=is_worse) for N, error, is_worse in row]
+    assert Study("", "error", [0], cells, {"channels": {"names": ["y"]}}, {}).best.horizon == 5
 
 
 def test_a_log_in_another_unit_of_time_is_warned_of():
