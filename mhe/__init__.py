@@ -15,8 +15,8 @@ from arrival_mhe.models.table import Table
 from arrival_mhe.moved import forward_earlier_paths
 from arrival_mhe.results.estimate import Estimate
 from arrival_mhe.results.run import Run
-from arrival_mhe.terms.constraints import Inequality
 from arrival_mhe.terms.losses import Fair, Hampel, Huber
+from arrival_mhe.terms.stated import Constraint, Inequality
 
 if TYPE_CHECKING:
     from arrival_mhe.control.feedback import OutputFeedback
@@ -34,6 +34,7 @@ __all__ = [
     "MHE",
     "MPC",
     "CarlemanModel",
+    "Constraint",
     "DAEModel",
     "Estimate",
     "ExplicitMHE",

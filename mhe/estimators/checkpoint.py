@@ -69,6 +69,7 @@ def _numbers(loop: WindowLoop) -> dict[str, list[ArrayLike]]:
     return {
         "model": loop.staging.model.signature(),
         "bounds": [rows.E, rows.lower, rows.upper, *rows.algebraic],
+        "constraints": [] if rows.curved is None else rows.curved.signature(),
         "noise laws": [] if rows.laws is None else [*rows.laws.laws.signature()],
         "tuning": [[float(field) for field in fields if isinstance(field, numbers.Real)]],
     }

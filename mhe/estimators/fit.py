@@ -20,6 +20,7 @@ from arrival_mhe.results.collecting import smoothed_run
 from arrival_mhe.results.run import Run
 from arrival_mhe.terms.constraints import Rows, gather_rows
 from arrival_mhe.terms.losses import Loss, make_loss
+from arrival_mhe.terms.stated import Constraints
 from arrival_mhe.window.covariances import smoothed_covariances
 from arrival_mhe.window.linearising import Lineariser
 from arrival_mhe.window.loop import WindowLoop
@@ -63,6 +64,7 @@ def fit(
     x_bounds: Bounds = None,
     w_bounds: Bounds = None,
     z_bounds: Bounds = None,
+    constraints: Constraints = (),
     loss: Loss | str | None = None,
     max_iterations: int = 100,
     tolerance: float = 1e-6,
@@ -93,7 +95,16 @@ def fit(
     if input_noise is not None:
         problem = _with_input_errors(problem, input_noise)
 
-    rows = gather_rows(problem.model, problem.x_bounds, problem.w_bounds, z_bounds=z_bounds)
+    rows = gather_rows(
+        problem.model,
+        problem.x_bounds,
+        problem.w_bounds,
+        z_bounds=z_bounds,
+        constraints=constraints,
+        has_input_errors=input_noise is not None,
+    )
+    if rows.curved is not None:
+        rows.curved.check(problem.prior.mean)
     robust = None if loss is None else make_loss(loss, model.ny)
     staging = NonlinearStaging(problem.model, rows, robust)
     solver = WindowSolver(loss=robust, max_iterations=max_iterations, tolerance=tolerance)

@@ -30,6 +30,7 @@ from arrival_mhe.results.run import Run
 from arrival_mhe.terms.conditions import ConditionReader, Conditions, by_sample
 from arrival_mhe.terms.constraints import ConvexConstraints, Inequality, Rows, gather_rows
 from arrival_mhe.terms.losses import Loss, make_loss
+from arrival_mhe.terms.stated import Constraints
 from arrival_mhe.window.kinds import staging_for
 from arrival_mhe.window.loop import WindowLoop
 from arrival_mhe.window.solving import WindowSolver
@@ -51,6 +52,7 @@ class MHE(Sealed):
             or a list with None for those that keep it. `w_law` may be "learn". The estimate is then the
             posterior mean, and the arrival cost follows from the laws.
         inequalities: general linear constraints, as `Inequality` objects.
+        constraints: nonlinear equalities and inequalities, as `Constraint` objects. It takes an `Inequality` too.
         convex_constraints: a function (x, w, v) that returns CVXPY constraints on the window.
         solver: "auto", "riccati", "osqp" or "cvxpy"; for a nonlinear model also "ipopt".
         on_infeasible: "raise", or "relax" to soften the bounds and say so in the status.
@@ -80,6 +82,7 @@ class MHE(Sealed):
         w_law: Laws = None,
         v_law: Laws = None,
         inequalities: Inequality | Sequence[Inequality] = (),
+        constraints: Constraints = (),
         convex_constraints: ConvexConstraints | None = None,
         solver: str | Solver = "auto",
         on_infeasible: str = "raise",
@@ -99,7 +102,11 @@ class MHE(Sealed):
         self._unstated_input = None if model.nu else np.zeros(0)
         if horizon is not None:
             horizon = checks.whole(horizon, "horizon", most=MAX_HORIZON)
-        rows = gather_rows(model, x_bounds, w_bounds, v_bounds, z_bounds, inequalities, w_law, v_law)
+        rows = gather_rows(
+            model, x_bounds, w_bounds, v_bounds, z_bounds, inequalities, w_law, v_law, constraints
+        )
+        if rows.curved is not None:
+            rows.curved.check(self._first_prior.mean)
         robust = None if loss is None else make_loss(loss, model.ny)
         has_laws = rows.laws is not None
         if estimate is None:
@@ -127,6 +134,7 @@ class MHE(Sealed):
         )
         _refuse_together({"w_law='learn'": _learns(rows), "horizon=None": horizon is None})
         _refuse_together({"loss": robust is not None, "a bound on v": bool(rows.E[:, -model.ny :].any())})
+        _refuse_together({"a Constraint on u": rows.uses_input, "advanced_step": self._is_advanced})
 
         staging = staging_for(model, rows, robust, uses_ipopt=solver == "ipopt")
         self._loop = WindowLoop(

@@ -65,6 +65,7 @@ class Model(Sealed, ABC):
     angles: Angles = NO_ANGLES  # the outputs that wrap, with their periods
     noise_names: tuple[str, ...] = ()  # the states' names, where each state has a noise of its own
     estimated: Mapping[str, Parameter] = MappingProxyType({})  # the parameters that are states
+    _parameters: Mapping[str, Values] = MappingProxyType({})  # all that the functions find in p
     varying_samples = 0  # for how many the matrices are given, if they vary
     disturbed: tuple[int, ...] = ()  # the inputs whose disturbances are the last states
 

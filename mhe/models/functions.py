@@ -46,7 +46,7 @@ class FunctionModel(Model):
 
     def _define(self, given: Definition) -> None:
         self._set_sizes(given)
-        parameters = named_parameters(given.parameters)
+        self._parameters = parameters = named_parameters(given.parameters)
         self.estimated = {name: p for name, p in parameters.items() if isinstance(p, Parameter)}
         sizes = Sizes(x=self.own_states, w=self.inner_noises, u=self.nu, z=self.nz)
         equations, self._traces = traced(given.functions, sizes, parameters)
@@ -144,6 +144,7 @@ class FunctionModel(Model):
         self.output_names = other.output_names
         self.angles = other.angles
         self.noise_names = other.noise_names
+        self._parameters = other._parameters
         self.estimated = other.estimated
         self.disturbed = other.disturbed
 

@@ -8,7 +8,7 @@ from arrival_mhe.base.arrays import Array, Values
 from arrival_mhe.base.clock import Clock
 from arrival_mhe.base.errors import ModelError
 from arrival_mhe.base.records import Record, as_record
-from arrival_mhe.filters.gaussian import Gaussian, square_root
+from arrival_mhe.filters.gaussian import Gaussian, observe, square_root
 from arrival_mhe.filters.truncation import truncate
 from arrival_mhe.models.base import Model
 from arrival_mhe.results.collecting import empty_run
@@ -22,6 +22,9 @@ from arrival_mhe.window.tape import Span
 
 _LONGEST = 1_000_000
 _KNOWN = 1e-11  # a row whose spread is below this share of its terms' has none but rounding
+_KEPT = 1e-5  # the same for a constraint that the dynamics keep, up to an integrator's error
+_TANGENTS = 8  # that are tried for one sample
+_SETTLED = 1e-6  # standard deviations
 
 
 def future_record(model: Model, clock: Clock, state: State | Unstarted, n: int, U: Values) -> Record:
@@ -57,6 +60,8 @@ def forecast_run(staging: Staging, ahead: Span, start: Gaussian, prior: Prior, r
         if not (np.isfinite(belief.mean).all() and np.isfinite(belief.root).all()):
             raise ModelError(f"the forecast is not finite after {k + 1} samples; shorten it, or check U")
         belief = _within_bounds(staging.rows, belief)
+        if staging.rows.curved is not None:
+            belief = _within_constraints(staging.rows, belief, ahead.tape.u[row])
         sensor = staging.sensor(ahead, row).linearised(belief.mean)
         seen = np.vstack([belief.root @ sensor.matrix.T, noises.v.root])
         run.x[k] = belief.mean
@@ -82,3 +87,34 @@ def _within_bounds(rows: Rows, belief: Gaussian) -> Gaussian:
         if np.linalg.norm(root @ h) > _KNOWN * np.linalg.norm(root * h):
             truncate(mean, root, h, rows.lower[row], rows.upper[row])
     return Gaussian(mean.clip(*rows.x_bounds), root)
+
+
+def _within_constraints(rows: Rows, belief: Gaussian, u: Array) -> Gaussian:
+    """Given the nonlinear constraints, each by its tangent where the mean ends up."""
+    from arrival_mhe.terms.curved import LinearRows  # it needs CasADi
+
+    assert rows.curved is not None
+    nx = len(belief.mean)
+    on_states = ~rows.E[:, nx:].any(axis=1)
+    linear = LinearRows(rows.E[on_states, :nx], rows.lower[on_states], rows.upper[on_states])
+    x = rows.curved.onto(belief.mean, u, linear)
+    for _ in range(_TANGENTS):
+        if x is None:
+            break
+        mean, root = belief.mean.copy(), belief.root.copy()
+        slopes, lower, upper = (part[0] for part in rows.curved.tangents(x[None], u[None]))
+        for h, low, high in zip(slopes, lower, upper, strict=True):
+            if not np.linalg.norm(root @ h) > _KEPT * np.linalg.norm(root * h):
+                continue
+            if low == high:
+                observe(mean, root, h, low, 0.0)
+            else:
+                truncate(mean, root, h, low, high)
+        before, x = x, rows.curved.onto(mean, u, linear)
+        if x is not None and (np.abs(x - before) <= _SETTLED * np.linalg.norm(belief.root, axis=0)).all():
+            break
+    if x is None:
+        raise ModelError(
+            f"the forecast finds no state near {belief.mean} that meets the constraints; check U"
+        )
+    return Gaussian(x.clip(*rows.x_bounds), root)

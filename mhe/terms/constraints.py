@@ -1,8 +1,7 @@
-"""Bounds and linear inequalities, gathered into the staged QP's rows."""
+"""Bounds and constraints, gathered into the staged QP's rows."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,22 +12,14 @@ from arrival_mhe.base import checks, labels
 from arrival_mhe.base.arrays import Array, Bounds, Values
 from arrival_mhe.base.checks import bounds
 from arrival_mhe.models.base import Model
+from arrival_mhe.terms.stated import Constraints, Inequality, by_kind
+
+if TYPE_CHECKING:
+    from arrival_mhe.terms.curved import CurvedConstraints
+
+__all__ = ["ConvexConstraints", "Inequality", "Rows", "gather_rows"]
 
 ConvexConstraints = Callable[[Any, Any, Any], Any]  # from CVXPY's expressions (x, w, v) to its constraints
-
-
-@dataclass(frozen=True, kw_only=True)
-class Inequality:
-    """lower ≤ x·x[k] + w·w[k] + v·v[k] ≤ upper at every sample. Each coefficient is a row or a matrix.
-
-    `Inequality(x=[1, 1], upper=1)` keeps the sum of two states at or below 1.
-    """
-
-    x: Values = None
-    w: Values = None
-    v: Values = None
-    lower: Values = None
-    upper: Values = None
 
 
 class Rows(NamedTuple):
@@ -40,6 +31,11 @@ class Rows(NamedTuple):
     algebraic: tuple[Array, Array]
     x_bounds: tuple[Array, Array]  # these are among the rows too
     laws: Sites | None = None  # a noise with a law has a row, with or without bounds
+    curved: "CurvedConstraints | None" = None  # their rows vary too
+
+    @property
+    def uses_input(self) -> bool:
+        return self.curved is not None and self.curved.uses_input
 
     def stage_arrays(self) -> dict[str, Array]:
         """As the fields of a `StagedQP`, for all its stages."""
@@ -56,16 +52,16 @@ def gather_rows(
     inequalities: Inequality | Sequence[Inequality] = (),
     w_law: Laws = None,
     v_law: Laws = None,
+    constraints: Constraints = (),
+    has_input_errors: bool = False,
 ) -> Rows:
     """A row for each entry of (x, w, v) that has a bound or a law, then those of the inequalities."""
     on_states = model.state_bounds(x_bounds)
     sides = [on_states, model.noise_bounds(w_bounds), model.sensor_bounds(v_bounds)]
     laws, has_row = chosen_laws(model, w_law, v_law, *np.hstack(sides))
     blocks = [np.eye(model.nx + model.nw + model.ny)]
-    if not isinstance(inequalities, Sequence):
-        inequalities = [inequalities]
-    for i, inequality in enumerate(inequalities):
-        name = f"inequalities[{i}]"
+    stated = by_kind(inequalities, constraints)
+    for name, inequality in stated.linear.items():
         blocks.append(_coefficients(model, inequality, name))
         sides.append(bounds((inequality.lower, inequality.upper), len(blocks[-1]), f"the bounds of {name}"))
     if z_bounds is not None and not model.algebraic_names:
@@ -75,13 +71,16 @@ def gather_rows(
     bounded[: len(has_row)] = has_row
     z_bounds = labels.ordered_bounds(z_bounds, model.algebraic_names, "z_bounds")
     algebraic = bounds(z_bounds, len(model.algebraic_names), "z_bounds")
-    return Rows(np.vstack(blocks)[bounded], lower[bounded], upper[bounded], algebraic, on_states, laws)
+    rows = Rows(np.vstack(blocks)[bounded], lower[bounded], upper[bounded], algebraic, on_states, laws)
+    if not stated.curved:
+        return rows
+    from arrival_mhe.terms.curved import CurvedConstraints  # it needs CasADi
+
+    return rows._replace(curved=CurvedConstraints(model, stated.curved, has_input_errors))
 
 
 def _coefficients(model: Model, inequality: Inequality, name: str) -> Array:
     """Its rows of E, with zeros for the parts that it leaves out."""
-    if not isinstance(inequality, Inequality):
-        raise TypeError(f"{name} must be an Inequality(x=..., upper=...); got {inequality!r}")
     sizes = {"x": model.nx, "w": model.nw, "v": model.ny}
     names = {"x": model.state_names, "w": model.noise_names, "v": model.output_names}
     parts = {"x": inequality.x, "w": inequality.w, "v": inequality.v}

@@ -45,7 +45,10 @@ class Prepared:
         self._tail.y[-1] = y - offset
         if staging.model.angles:
             self._tail.y[-1] = staging.model.angles.nearest(y - offset, self._tail.C[-1] @ state.x)
-        return Correction(self, y, sensed, self._corrector.solve(self._tail, self._warm).solution)
+        solution = self._corrector.solve(self._tail, self._warm).solution
+        if staging.rows.curved is not None:
+            solution = solution._replace(z=staging.within_constraints(state, solution.z))
+        return Correction(self, y, sensed, solution)
 
 
 class Correction:

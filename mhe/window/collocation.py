@@ -63,9 +63,15 @@ class Programme(NamedTuple):
 
 
 def window_programme(
-    model: FunctionModel, E: Array, curved: NDArray[np.intp], T: int, steps: int, has_overrides: bool
+    model: FunctionModel,
+    E: Array,
+    curved: NDArray[np.intp],
+    stated: Function | None,
+    T: int,
+    steps: int,
+    has_overrides: bool,
 ) -> Programme:
-    """For T stages, with `steps` collocation steps in each interval."""
+    """For T stages, with `steps` collocation steps in each interval. `stated` gives the user's constraints."""
     interval = interval_function(model, steps)
     sensor = _sensor_function(model, curved)
     nx, nu, nw, ny = model.nx, model.nu, model.nw, model.ny
@@ -105,7 +111,11 @@ def window_programme(
         pull = ca.solve(R_root, n)  # R⁻¹v, which is zero on a channel that was not measured
         equalities += [seen * _wrapped(data.y[:, k] - h - v, model.angles) + (1 - seen) * pull, g]
         solution.append(ca.vertcat(x, w, v))
-        rows += [_constant(E) @ solution[-1], bounded]
+        rows += [
+            _constant(E) @ solution[-1],
+            ca.SX(0, 1) if stated is None else stated(x, data.u[:, k]),
+            bounded,
+        ]
         if has_overrides:
             x = ca.reshape(data.jump_matrix[:, k], nx, nx) @ x + data.jump_offset[:, k]
         if k < T - 1:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.qp import Solution, StagedQP
 from arrival_mhe.qp.problem import apply
+from arrival_mhe.window.bending import Bending, Solve
 from arrival_mhe.window.merit import (
     Merit,
     Point,
@@ -22,7 +23,6 @@ from arrival_mhe.window.reweighting import Reweighting
 from arrival_mhe.window.state import Solved, WarmStart
 
 Linearise = Callable[[Array], StagedQP | None]  # gives None where the model fails
-Solve = Callable[[StagedQP, WarmStart], Solved]
 
 _SHORTEST = 1e-6  # share of a step
 _CUT = 0.4  # the factor on the share after a trial has failed
@@ -55,11 +55,17 @@ class Descent:
     """One search, from a trajectory to the nearest optimum."""
 
     def __init__(
-        self, linearise: Linearise, solve: Solve, robust: Reweighting | None, start: Tangent
+        self,
+        linearise: Linearise,
+        solve: Solve,
+        robust: Reweighting | None,
+        start: Tangent,
+        bending: Bending | None = None,
     ) -> None:
         self._linearise = linearise
         self._solve = solve
         self._robust = robust
+        self._bending = bending
         self._qp = start.qp  # the model at the point
         self._point = Point.at(start.z, len(start.qp.softness))
         set_residuals(start.qp.C, start.qp.y, self._point.z)
@@ -84,7 +90,11 @@ class Descent:
 
     def _step(self, warm: WarmStart) -> _Step:
         qp, point, robust = self._qp, self._point, self._robust
-        solved = self._solve(robust.posed(qp, self._v(point)) if robust else qp, warm)
+        posed = robust.posed(qp, self._v(point)) if robust else qp
+        if self._bending is None:
+            solved = self._solve(posed, warm)
+        else:
+            solved = self._bending.step(self._solve, posed, point.z, warm, is_first=not self._has_slope)
         raise_prices(self._prices, solved.solution.duals, solved.solution.multipliers)
         end = as_point(solved.qp, solved.solution)
         if robust is None:

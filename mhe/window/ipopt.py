@@ -1,6 +1,8 @@
 """The reference for nonlinear models: IPOPT on the whole window."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +17,13 @@ from arrival_mhe.qp import Solution, StagedQP
 from arrival_mhe.qp.admissible import admitted
 from arrival_mhe.qp.interrupts import interruptible
 from arrival_mhe.qp.problem import apply
-from arrival_mhe.symbolic.backend import Function, ca
+from arrival_mhe.symbolic.backend import Expression, Function, ca
 from arrival_mhe.terms.constraints import Rows
 from arrival_mhe.terms.losses import Loss
-from arrival_mhe.window.collocation import Data, Unknowns, stacked, window_programme
-from arrival_mhe.window.descent import Stopping, Tangent
+from arrival_mhe.window.collocation import Data, Programme, Unknowns, stacked, window_programme
+from arrival_mhe.window.constrained import CurvedLinearStaging
+from arrival_mhe.window.descent import Linearise, Stopping, Tangent
+from arrival_mhe.window.linear_programme import linear_data, linear_guess, linear_programme
 from arrival_mhe.window.nonlinear import NonlinearStaging
 from arrival_mhe.window.overrides import Jump, after_jumps, jump_at
 from arrival_mhe.window.solving import WindowSolver
@@ -76,31 +80,9 @@ class IpoptStaging(NonlinearStaging):
         self, solver: WindowSolver, span: Span, prior: Prior, start: Tangent, warm: WarmStart
     ) -> Solved:
         result = self._run(span, prior, start, solver.stopping)
-        has_point = result.reason == _AT_LIMIT or result.reason in _CONVERGED
-        tangent = self.lineariser.at(span, prior, result.z) if has_point else None
-        if tangent is not None:
-            with suppress(InfeasibleError):
-                step = solver.solver.solve(tangent, warm.solution, warm.shift)
-                return Solved(tangent, self._finished(result, tangent, step))
-        # IPOPT's "infeasible" is local, and not its only word for it. The SQP decides, and raises or relaxes.
-        solved = super().optimise(solver, span, prior, start, warm)
-        if solved.solution.status == "relaxed":
-            return solved
-        if result.reason == _AT_LIMIT:
-            return solved.with_status("iteration-limit")
-        raise SolverError(f"IPOPT ended with {result.reason}; try solver='auto', or a better x0")
-
-    def _finished(self, result: _Result, tangent: StagedQP, step: Solution) -> Solution:
-        """IPOPT's point if it has converged and obeys the window. Otherwise the QP's step from it, which does."""
-        step = step._replace(iterations=result.iterations)
-        if result.reason == _AT_LIMIT:
-            return step._replace(status="iteration-limit")
-        if isinstance(self.model, ODEModel):
-            # Its transitions are its own collocation's, which differ from ours by the integration error.
-            x, w, _ = tangent.split(result.z)
-            tangent = tangent._replace(b=np.roll(x, -1, axis=0) - apply(tangent.A, x) - apply(tangent.G, w))
-        checked = admitted(tangent, step._replace(z=result.z, status=_CONVERGED[result.reason]))
-        return checked or step._replace(status="inaccurate")
+        linearise = partial(self.lineariser.at, span, prior)
+        by_sqp = partial(super().optimise, solver, span, prior, start, warm)
+        return _concluded(result, solver, linearise, warm, by_sqp, isinstance(self.model, ODEModel))
 
     def _run(self, span: Span, prior: Prior, start: Tangent, stopping: Stopping) -> _Result:
         """A start at rest needs fewer collocation steps than the solution may. Then it is solved again with those."""
@@ -118,17 +100,16 @@ class IpoptStaging(NonlinearStaging):
         further = tuple(self.overrides.further_rows(span).tolist())
         problem = self._problem(_Shape(span.length, steps, span.tape.has_overrides, further), stopping)
         data = stacked(self._data(span, prior, start.qp))
-        lower, upper = self._limits(start.qp, problem.equalities, len(self.rows.E) + len(further))
-        guess = stacked(self._guess(prior, start, Z, steps))
-        with interruptible():
-            found = problem.solve(x0=guess, p=data, lbg=lower, ubg=upper)["x"]
-        z = problem.unpack(found, data).full().T.copy()
-        x, w, _ = start.qp.split(z)
+        lower, upper = self.lineariser.curved_bounds
+        if (stated := self.rows.curved) is not None:
+            lower, upper = np.append(stated.lower, lower), np.append(stated.upper, upper)
+        limits = _limits(start.qp, problem.equalities, (lower, upper))
+        result = _solved(problem, stacked(self._guess(prior, start, Z, steps)), data, limits)
+        x, w, _ = start.qp.split(result.z)
         for k in range(len(x)):
             x[k] = x[k].clip(*self.overrides.bounds_at(span.tape, span.start + k))
         w[-1] = 0.0  # nothing depends on it
-        statistics = problem.solve.stats()
-        return _Result(z, statistics["return_status"], statistics["iter_count"])
+        return result
 
     def _steps(self, span: Span, z: Array, Z: Array) -> int:
         """Of collocation, in each interval."""
@@ -179,14 +160,6 @@ class IpoptStaging(NonlinearStaging):
             points=np.tile(np.hstack([x[1:, : model.own_states], Z[1:]]), points).T,
         )
 
-    def _limits(self, qp: StagedQP, equalities: int, linear_rows: int) -> list[Array]:
-        """The lower and the upper limits of the constraints."""
-        limits = []
-        for side, curved in zip(qp.bounds(), self.lineariser.curved_bounds, strict=True):
-            rows = np.hstack([side[:, :linear_rows], np.tile(curved, (len(side), 1))])
-            limits.append(np.append(np.zeros(equalities), rows))
-        return limits
-
     def _problem(self, shape: _Shape, stopping: Stopping) -> _Problem:
         if shape not in self._problems:
             if len(self._problems) == _KEPT_PROBLEMS:
@@ -197,16 +170,100 @@ class IpoptStaging(NonlinearStaging):
     def _compiled(self, shape: _Shape, stopping: Stopping) -> _Problem:
         E = np.vstack([self.rows.E, np.eye(self.rows.E.shape[1])[list(shape.further_rows)]])
         curved = self.lineariser.curved
-        programme = window_programme(self.model, E, curved, shape.stages, shape.steps, shape.has_overrides)
-        constraints = ca.densify(ca.vertcat(programme.equalities, programme.rows))
-        statement = {"x": programme.unknowns, "p": programme.data, "f": programme.cost, "g": constraints}
-        options = quiet_options(
-            bound_relax_factor=0.0,  # IPOPT's 1e-8 moves a state that is sensitive to a bound by far more
-            max_iter=min(stopping.max_iterations, np.iinfo(np.intc).max),
-            tol=_RESIDUAL_SHARE * stopping.tolerance,
-            compl_inf_tol=_COMPLEMENTARITY_SHARE * stopping.tolerance,
+        stated = None if self.rows.curved is None else self.rows.curved.function
+        programme = window_programme(
+            self.model, E, curved, stated, shape.stages, shape.steps, shape.has_overrides
         )
-        unpack = ca.Function("unpack", [programme.unknowns, programme.data], [programme.solution])
-        return _Problem(
-            ca.nlpsol("window", "ipopt", statement, options), programme.equalities.numel(), unpack
-        )
+        return _for_ipopt(programme, stopping)
+
+
+class LinearIpoptStaging(CurvedLinearStaging):
+    """The same for a linear model with nonlinear constraints."""
+
+    _last: tuple[object, _Problem] | None = None  # a problem, after the shape that it serves
+
+    @interruptible()
+    def optimise(
+        self, solver: WindowSolver, span: Span, linearise: Linearise, start: Tangent, warm: WarmStart
+    ) -> Solved:
+        qp, constraints = start.qp, self.curved.constraints
+        if self._last is None or self._last[0] != qp.sizes:
+            self._last = (
+                qp.sizes,
+                _for_ipopt(linear_programme(qp.sizes, constraints.function), solver.stopping),
+            )
+        problem = self._last[1]
+        data = linear_data(qp, len(constraints), span.tape.u[span.rows])
+        limits = _limits(qp, problem.equalities, (constraints.lower, constraints.upper))
+        result = _solved(problem, linear_guess(qp, start.z), data, limits)
+        qp.split(result.z)[1][-1] = 0.0  # nothing depends on the last w
+        by_sqp = partial(super().optimise, solver, span, linearise, start, warm)
+        return _concluded(result, solver, linearise, warm, by_sqp, is_collocated=False)
+
+
+def _for_ipopt(programme: Programme, stopping: Stopping) -> _Problem:
+    constraints = ca.densify(ca.vertcat(programme.equalities, programme.rows))
+    statement = {"x": programme.unknowns, "p": programme.data, "f": programme.cost, "g": constraints}
+    options = quiet_options(
+        bound_relax_factor=0.0,  # IPOPT's 1e-8 moves a state that is sensitive to a bound by far more
+        max_iter=min(stopping.max_iterations, np.iinfo(np.intc).max),
+        tol=_RESIDUAL_SHARE * stopping.tolerance,
+        compl_inf_tol=_COMPLEMENTARITY_SHARE * stopping.tolerance,
+    )
+    unpack = ca.Function("unpack", [programme.unknowns, programme.data], [programme.solution])
+    return _Problem(ca.nlpsol("window", "ipopt", statement, options), programme.equalities.numel(), unpack)
+
+
+def _limits(qp: StagedQP, equalities: int, curved: tuple[Array, Array]) -> list[Array]:
+    """The lower and the upper limits of the constraints. The QP's last rows are tangents, with these true bounds."""
+    limits = []
+    for side, true in zip(qp.bounds(), curved, strict=True):
+        tangents = side[:, side.shape[1] - len(true) :]
+        tangents[:] = np.where(np.isfinite(tangents), true, tangents)
+        limits.append(np.append(np.zeros(equalities), side))
+    return limits
+
+
+def _solved(problem: _Problem, guess: Expression, data: Expression, limits: list[Array]) -> _Result:
+    lower, upper = limits
+    with interruptible():
+        found = problem.solve(x0=guess, p=data, lbg=lower, ubg=upper)["x"]
+    statistics = problem.solve.stats()
+    z = problem.unpack(found, data).full().T.copy()
+    return _Result(z, statistics["return_status"], statistics["iter_count"])
+
+
+def _concluded(
+    result: _Result,
+    solver: WindowSolver,
+    linearise: Linearise,
+    warm: WarmStart,
+    by_sqp: Callable[[], Solved],
+    is_collocated: bool,
+) -> Solved:
+    has_point = result.reason == _AT_LIMIT or result.reason in _CONVERGED
+    tangent = linearise(result.z) if has_point else None
+    if tangent is not None:
+        with suppress(InfeasibleError):
+            step = solver.solver.solve(tangent, warm.solution, warm.shift)
+            return Solved(tangent, _finished(result, tangent, step, is_collocated))
+    # IPOPT's "infeasible" is local, and not its only word for it. The SQP decides, and raises or relaxes.
+    solved = by_sqp()
+    if solved.solution.status == "relaxed":
+        return solved
+    if result.reason == _AT_LIMIT:
+        return solved.with_status("iteration-limit")
+    raise SolverError(f"IPOPT ended with {result.reason}; try solver='auto', or a better x0")
+
+
+def _finished(result: _Result, tangent: StagedQP, step: Solution, is_collocated: bool) -> Solution:
+    """IPOPT's point if it has converged and obeys the window. Otherwise the QP's step from it, which does."""
+    step = step._replace(iterations=result.iterations)
+    if result.reason == _AT_LIMIT:
+        return step._replace(status="iteration-limit")
+    if is_collocated:
+        # Its transitions are its own collocation's, which differ from ours by the integration error.
+        x, w, _ = tangent.split(result.z)
+        tangent = tangent._replace(b=np.roll(x, -1, axis=0) - apply(tangent.A, x) - apply(tangent.G, w))
+    checked = admitted(tangent, step._replace(z=result.z, status=_CONVERGED[result.reason]))
+    return checked or step._replace(status="inaccurate")

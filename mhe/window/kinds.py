@@ -9,18 +9,21 @@ from arrival_mhe.window.staging import Staging
 
 
 def staging_for(model: Model, rows: Rows, loss: Loss | None, uses_ipopt: bool = False) -> Staging:
-    if isinstance(model, LinearModel):
+    if isinstance(model, LinearModel) and rows.curved is None:
         if uses_ipopt:
             raise ValueError(
                 "solver='ipopt' is for nonlinear models; the reference for a linear one is 'cvxpy'"
             )
         return LinearStaging(model, rows, loss)
 
-    # These need CasADi, which linear models do without.
+    # These need CasADi, which linear models otherwise do without.
     from arrival_mhe.models.functions import FunctionModel
-    from arrival_mhe.window.ipopt import IpoptStaging
+    from arrival_mhe.window.constrained import CurvedLinearStaging
+    from arrival_mhe.window.ipopt import IpoptStaging, LinearIpoptStaging
     from arrival_mhe.window.nonlinear import NonlinearStaging
 
+    if isinstance(model, LinearModel):
+        return (LinearIpoptStaging if uses_ipopt else CurvedLinearStaging)(model, rows, loss)
     if not isinstance(model, FunctionModel):
         raise TypeError(f"model must be a LinearModel or be made from functions; got {type(model).__name__}")
     return IpoptStaging(model, rows, loss) if uses_ipopt else NonlinearStaging(model, rows, loss)

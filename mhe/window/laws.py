@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from arrival_mhe.arrival import Prior
-from arrival_mhe.arrival.sites.noise_laws import posed
+from arrival_mhe.arrival.sites.noise_laws import Table, posed
 from arrival_mhe.arrival.sites.past import SETTLED
 from arrival_mhe.arrival.sites.updater import Revised, Sites
 from arrival_mhe.base.arrays import Array
@@ -29,11 +29,11 @@ class LawWindow:
 
     def solve(self, span: Span, prior: Prior, warm: WarmStart, u: Array | None) -> State:
         qp = self._staging.tangent(span, prior, warm)
-        fit = self._updater.revised(prior, qp, warm.shifted_sites())
+        fit = self._updater.revised(prior, self._staging.for_sites(span, qp), warm.shifted_sites())
         qp, solution = self._solve_under(span, qp, fit, warm)
         if not self._staging.is_linear:
             for _ in range(min(_ROUNDS, self._solver.stopping.max_iterations) - 1):
-                again = self._updater.revised(fit.prior, qp, fit.sites)
+                again = self._updater.revised(fit.prior, self._staging.for_sites(span, qp), fit.sites)
                 if again.change < SETTLED:
                     break
                 fit = again
@@ -53,9 +53,16 @@ class LawWindow:
             qp = qp._replace(mean=prior.mean, root=prior.root)
             solution = self._solver.solve(posed(qp, self._table, fit.sites), COLD).solution
             return Solved(qp, _on_first_rows(solution, nc))
-        pose = partial(posed, laws=self._table, sites=fit.sites)
+        pose = partial(_posed_as, posed(qp, self._table, fit.sites), self._table, fit.sites)
         solution = self._staging.solve_posed(self._solver, span, prior, _with_site_rows(warm), pose).solution
         return Solved(self._staging.tangent(span, prior, WarmStart(solution)), _on_first_rows(solution, nc))
+
+
+def _posed_as(fitted: StagedQP, table: Table, sites: Array, qp: StagedQP) -> StagedQP:
+    """A curved row's site stays on the tangent that it was fitted to, while the row itself moves on."""
+    result, nc = posed(qp, table, sites), len(qp.softness)
+    result.E[:, nc:] = fitted.E[:, nc:]
+    return result
 
 
 def _on_first_rows(solution: Solution, count: int) -> Solution:

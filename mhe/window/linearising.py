@@ -11,6 +11,7 @@ from arrival_mhe.models.functions import FunctionModel
 from arrival_mhe.qp import StagedQP
 from arrival_mhe.qp.problem import apply
 from arrival_mhe.terms.constraints import Rows
+from arrival_mhe.window.curved import CurvedRows
 from arrival_mhe.window.overrides import Overrides, after_jumps
 from arrival_mhe.window.tape import Span
 
@@ -26,6 +27,7 @@ class Lineariser:
     def __init__(self, model: FunctionModel, rows: Rows) -> None:
         self._model = model
         self._overrides = Overrides(model, rows)
+        self._stated = None if rows.curved is None else CurvedRows(rows.curved, len(rows.E), self._overrides)
         lower, upper = (np.pad(side, (0, model.invariants)) for side in rows.algebraic)
         self.curved = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
         self.curved_bounds = lower[self.curved], upper[self.curved]
@@ -55,7 +57,10 @@ class Lineariser:
         )
         if tape.has_overrides:
             qp = self._overrides.laid_over(qp, span)
-        return self._with_curved_rows(qp, X, values, slopes) if len(self.curved) else qp
+        constrained = qp if self._stated is None else self._stated.added(qp, span, z)
+        if constrained is None or not len(self.curved):
+            return constrained
+        return self._with_curved_rows(constrained, X, values, slopes)
 
     def algebraic_at(self, span: Span, z: Array) -> Array:
         model, tape = self._model, span.tape

@@ -108,6 +108,7 @@ class WindowLoop:
             state = State(span, prior, qp, solution, solution.z, None, u)
             if self.reports_mean:
                 state = at_mean(state)
+                state = state._replace(reported=self.staging.within_constraints(state, state.reported))
         span.tape.filtered[span.stop - 1] = state.x
         return state
 
@@ -119,6 +120,8 @@ class WindowLoop:
         """For a sample that came without one."""
         if self._model.feeds_through:
             raise ValueError("y depends on u in this model, so step needs the input too: step(y, u)")
+        if self.staging.rows.uses_input:
+            raise ValueError("a constraint depends on u, so step needs the input too: step(y, u)")
         return np.zeros(self._model.nu) if held is None else held
 
     def advance_by(

@@ -15,6 +15,7 @@ from arrival_mhe.models.functions import FunctionModel
 from arrival_mhe.qp import StagedQP
 from arrival_mhe.terms.constraints import Rows
 from arrival_mhe.terms.losses import Loss
+from arrival_mhe.window.constrained import CurvedStaging, posing
 from arrival_mhe.window.descent import Tangent
 from arrival_mhe.window.first_guess import Guesser
 from arrival_mhe.window.linearising import Lineariser
@@ -22,7 +23,7 @@ from arrival_mhe.window.mean import posterior_mean
 from arrival_mhe.window.merit import objective
 from arrival_mhe.window.overrides import jump_at
 from arrival_mhe.window.solving import WindowSolver
-from arrival_mhe.window.staging import Pose, Staging
+from arrival_mhe.window.staging import Pose
 from arrival_mhe.window.state import COLD, Solved, State, WarmStart
 from arrival_mhe.window.tape import Span, Tape
 from arrival_mhe.window.turns import with_wrapped_residuals
@@ -31,7 +32,7 @@ _START_UP = 12  # samples in which a second start is tried
 _BETTER = 1e-6  # by which its cost must be lower, so that rounding does not choose
 
 
-class NonlinearStaging(Staging):
+class NonlinearStaging(CurvedStaging):
     model: FunctionModel
     is_linear = False
 
@@ -49,7 +50,9 @@ class NonlinearStaging(Staging):
             tape.algebraic[row] = tape.algebraic[row - 1] if row else self.model.z0
 
     def solve(self, solver: WindowSolver, span: Span, prior: Prior, warm: WarmStart) -> Solved:
-        start = self._guesser.first_tangent(partial(self.lineariser.at, span, prior), span, prior, warm)
+        linearise = partial(self.lineariser.at, span, prior)
+        guess = self._guesser.first_tangent(linearise, span, prior, warm)
+        start = self._start(solver, span, linearise, guess, warm)
         solved = self.optimise(solver, span, prior, start, warm)
         is_starting_up = span.start == 0 and 1 < span.stop <= _START_UP
         if is_starting_up and solver.is_thorough and solved.solution.multipliers.any():
@@ -66,12 +69,10 @@ class NonlinearStaging(Staging):
     def solve_posed(
         self, solver: WindowSolver, span: Span, prior: Prior, warm: WarmStart, pose: Pose
     ) -> Solved:
-        def linearise(z: Array) -> StagedQP | None:
-            qp = self.lineariser.at(span, prior, z)
-            return None if qp is None else pose(qp)
-
-        start = self._guesser.first_tangent(linearise, span, prior, warm)
-        return self._noted(span, solver.solve_nonlinear(linearise, start, warm))
+        linearise = posing(partial(self.lineariser.at, span, prior), pose)
+        guess = self._guesser.first_tangent(linearise, span, prior, warm)
+        start = self._start(solver, span, linearise, guess, warm)
+        return self._noted(span, self._search(solver, span, linearise, start, warm))
 
     def _noted(self, span: Span, solved: Solved) -> Solved:
         self._remember_algebraic(span, solved.solution.z)
@@ -82,7 +83,7 @@ class NonlinearStaging(Staging):
         self, solver: WindowSolver, span: Span, prior: Prior, start: Tangent, warm: WarmStart
     ) -> Solved:
         """Find the optimum that is nearest to the start."""
-        return solver.solve_nonlinear(partial(self.lineariser.at, span, prior), start, warm)
+        return self._search(solver, span, partial(self.lineariser.at, span, prior), start, warm)
 
     def _again(self, solver: WindowSolver, span: Span, prior: Prior, solved: Solved) -> Solved:
         """From a solution whose residuals have been wrapped."""

@@ -13,7 +13,8 @@ from arrival_mhe.qp.admissible import admitted
 from arrival_mhe.qp.foreign import CheckedSolver
 from arrival_mhe.terms.constraints import ConvexConstraints
 from arrival_mhe.terms.losses import Loss
-from arrival_mhe.window.descent import Descent, Linearise, Solve, Stopping, Tangent
+from arrival_mhe.window.bending import Bending, Solve
+from arrival_mhe.window.descent import Descent, Linearise, Stopping, Tangent
 from arrival_mhe.window.reweighting import Reweighting
 from arrival_mhe.window.state import Solved, WarmStart
 
@@ -58,18 +59,21 @@ class WindowSolver:
             return self._reweighted(qp, warm)
         return self._solve_or_relax(qp, warm)
 
-    def solve_nonlinear(self, linearise: Linearise, start: Tangent, warm: WarmStart) -> Solved:
+    def solve_nonlinear(
+        self, linearise: Linearise, start: Tangent, warm: WarmStart, bending: Bending | None = None
+    ) -> Solved:
         if self.stopping.max_iterations == 1:
             solved = self.solve(start.qp, warm)
             return solved.with_status("iteration-limit") if solved.solution.status == "optimal" else solved
+        search = partial(self._search, linearise, bending)
         with suppress(InfeasibleError):
-            return self._search(linearise, self._solve_hard, start, warm)
+            return search(self._solve_hard, start, warm)
         # A tangent far from the solution can be infeasible although the window is not. So get nearer first.
         solve_soft = partial(self._solve_soft, softness=self.softened(start.qp).softness)
-        nearest = self._search(linearise, solve_soft, start, warm)
+        nearest = search(solve_soft, start, warm)
         if (qp := linearise(nearest.solution.z)) is not None:
             with suppress(InfeasibleError):
-                return self._search(linearise, self._solve_hard, Tangent(nearest.solution.z, qp), warm)
+                return search(self._solve_hard, Tangent(nearest.solution.z, qp), warm)
         self._raise_unless_relaxing()
         return nearest.with_status("relaxed")
 
@@ -78,15 +82,17 @@ class WindowSolver:
 
         return softened(qp)
 
-    def _search(self, linearise: Linearise, solve: Solve, start: Tangent, warm: WarmStart) -> Solved:
-        return Descent(linearise, solve, self._reweighting(), start).run(warm, self.stopping)
+    def _search(
+        self, linearise: Linearise, bending: Bending | None, solve: Solve, start: Tangent, warm: WarmStart
+    ) -> Solved:
+        return Descent(linearise, solve, self._reweighting(), start, bending).run(warm, self.stopping)
 
     def _reweighting(self) -> Reweighting | None:
         return None if self.loss is None else Reweighting(self.loss, self._has_only_rows)
 
     def _reweighted(self, qp: StagedQP, warm: WarmStart) -> Solved:
         descent = Descent(
-            lambda z: qp, self._solve_or_relax, self._reweighting(), Tangent(_carried_on(qp, warm), qp)
+            lambda z: qp, self._solve_or_relax, self._reweighting(), Tangent(carried_on(qp, warm), qp)
         )
         solved = descent.run(warm, Stopping(_REWEIGHTINGS, _REWEIGHTING_TOLERANCE * self.stopping.tolerance))
         checked = admitted(solved.qp, solved.solution)  # the line search may end between the QPs' solutions
@@ -105,6 +111,7 @@ class WindowSolver:
         return Solved(qp, self.solver.solve(qp, warm.solution, warm.shift))
 
     def _solve_soft(self, qp: StagedQP, warm: WarmStart, softness: Array) -> Solved:
+        softness = np.append(softness, qp.softness[len(softness) :])  # `Bending` adds rows, which are soft
         return self._solve_hard(qp._replace(softness=softness), warm).with_status("relaxed")
 
     def _raise_unless_relaxing(self) -> None:
@@ -126,7 +133,7 @@ def _chosen_solver(solver: str | Solver, convex_constraints: ConvexConstraints |
     return make_solver(name if name in SOLVERS else "riccati")  # IPOPT too needs a QP, for the multipliers
 
 
-def _carried_on(qp: StagedQP, warm: WarmStart) -> Array:
+def carried_on(qp: StagedQP, warm: WarmStart) -> Array:
     """The last solution with the next state predicted, or the prior's mean throughout."""
     T, nx, nw, ny, _ = qp.sizes
     z = np.zeros((T, nx + nw + ny))

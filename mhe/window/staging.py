@@ -99,6 +99,14 @@ class Staging(ABC):
         laws = self.rows.laws
         return state.qp if laws is None else with_broad_noises(state.qp, laws.laws.given.laws)
 
+    def for_sites(self, span: Span, qp: StagedQP) -> StagedQP:
+        """The QP on which the sites of noise laws are fitted."""
+        return qp
+
+    def within_constraints(self, state: State, z: Array) -> Array:
+        """The window's last stages z, which keep only to tangents, moved onto any nonlinear constraints."""
+        return z
+
     def try_input(self, state: State, u: Array) -> None:  # noqa: B027
         """Raise if the model cannot go on from the estimate with this input."""
 
