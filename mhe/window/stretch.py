@@ -56,7 +56,7 @@ class Stretcher:
     def for_loop(cls, loop: WindowLoop) -> "Stretcher | None":
         """None unless every stage of this loop is a kernel."""
         staging, solver, update = loop.staging, loop.solver, compiled_update(loop.updater)
-        if numba.config.DISABLE_JIT or update is None or not isinstance(staging, LinearStaging):
+        if numba.config.DISABLE_JIT or update is None or type(staging) is not LinearStaging:
             return None
         is_plain = type(solver) is WindowSolver and solver.loss is None and not loop.reports_mean
         pivots = type(solver.solver) is RiccatiSolver
