@@ -16,7 +16,7 @@ from arrival_mhe.models.functions import FunctionModel
 from arrival_mhe.models.wrapped_states import counting_turns
 from arrival_mhe.symbolic.backend import Expression, ca
 from arrival_mhe.symbolic.integration import radau
-from arrival_mhe.symbolic.integration.integrator import AdaptiveSteps, EqualSteps
+from arrival_mhe.symbolic.integration.integrator import USUAL_STAGES, AdaptiveSteps, EqualSteps
 from arrival_mhe.symbolic.integration.switches import Dynamics
 from arrival_mhe.symbolic.program import compiled, evaluate
 
@@ -82,9 +82,9 @@ class NonlinearModel(FunctionModel):
 class ODEModel(FunctionModel):
     """dx/dt = f(x, u, p), with the input held and G w added once a sample. Otherwise as `NonlinearModel`.
 
-    It is integrated by Radau collocation, which suits stiff systems, with `stages` points in each of `steps`
-    steps a sample. By default the steps adapt to each state's own error, and end at the model's switches.
-    A fixed number is faster, and its accuracy is not checked.
+    By default the steps adapt to each state's own error, and end at the model's switches. They are explicit where
+    that will do, and Radau collocation with `stages` points where the model is stiff. A fixed number of `steps` in
+    a sample, or other `stages`, always means Radau's method. The accuracy of fixed steps is not checked.
 
     `Q_density` is as in `LinearModel`. It needs an f that is linear in the states that the noise reaches.
     """
@@ -106,7 +106,7 @@ class ODEModel(FunctionModel):
         G: Values = None,
         nw: int | None = None,
         parameters: Values = None,
-        stages: int = 3,
+        stages: int = USUAL_STAGES,
         steps: int | None = None,
         state_names: GivenNames = None,
         input_names: GivenNames = None,
@@ -184,7 +184,7 @@ class DAEModel(ODEModel):
         G: Values = None,
         parameters: Values = None,
         z0: Values = 0.0,
-        stages: int = 3,
+        stages: int = USUAL_STAGES,
         steps: int | None = None,
         state_names: GivenNames = None,
         algebraic_names: GivenNames = None,

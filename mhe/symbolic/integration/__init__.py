@@ -1,7 +1,8 @@
-"""Radau collocation for ODEs and DAEs, with derivatives. Read in this order:
+"""The integration of ODEs and DAEs over a sample, with derivatives. Read in this order:
 
-1. `integrator`: what a model calls.
-2. `radau`: one step, whose linear algebra is in `banded`. `equal_steps` repeats it.
-3. `adaptive`: the choice of steps. `course` tries one, and `ledger` judges its error.
-4. `switches`: where a model is not smooth. `watch` finds the moment, by `path` and `ranges`, and `events` crosses it.
+1. `integrator`: what a model calls. It chooses the method for each interval.
+2. `explicit`: the method for smooth ODEs that are not stiff. `scales` says what errors are measured against.
+3. `radau`: one implicit step, whose linear algebra is in `banded`. `equal_steps` repeats it.
+4. `adaptive`: the choice of Radau's steps along a `course`. `trial` tries one, `ledger` and `rounding` judge its error.
+5. `switches`: where a model is not smooth. `watch` finds the moment, by `path` and `ranges`, and `events` crosses it.
 """

@@ -10,18 +10,7 @@ import numpy as np
 
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import inlined, kernel
-from arrival_mhe.symbolic.integration.course import (
-    Course,
-    Method,
-    Trial,
-    accept,
-    attempt,
-    error_of,
-    has_paid,
-    new_course,
-    new_trial,
-    set_out,
-)
+from arrival_mhe.symbolic.integration.course import Course, Method, has_paid, new_course, set_out
 from arrival_mhe.symbolic.integration.events import (
     cross_all,
     is_near_a_root,
@@ -32,13 +21,14 @@ from arrival_mhe.symbolic.integration.events import (
 )
 from arrival_mhe.symbolic.integration.path import fit, fitting_matrix, interpolate
 from arrival_mhe.symbolic.integration.radau import (
-    TINY,
     System,
     collocation_nodes,
     new_step,
     store_unknown_rows,
 )
+from arrival_mhe.symbolic.integration.scales import TINY
 from arrival_mhe.symbolic.integration.switches import Switches
+from arrival_mhe.symbolic.integration.trial import Trial, accept, attempt, error_of, new_trial
 from arrival_mhe.symbolic.integration.watch import Watch, first_crossing, new_watch
 
 _MOST_TRIALS = 300_000  # in one interval

@@ -4,10 +4,11 @@ import numpy as np
 
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.qp import SolverError
-from arrival_mhe.symbolic.integration import adaptive, equal_steps
+from arrival_mhe.symbolic.integration import adaptive, equal_steps, explicit
 from arrival_mhe.symbolic.integration.radau import System
 from arrival_mhe.symbolic.integration.switches import Dynamics, plain_system, switched_system
 
+USUAL_STAGES = 3
 _EQUAL_COUNTS: list[int] = [2**power for power in range(11)]  # more would make a window too large for IPOPT
 # Equal steps should agree with adaptive ones to the first share of each state. Over a hard interval the
 # adaptive result is itself no better than the second.
@@ -30,13 +31,27 @@ class EqualSteps:
 
 
 class AdaptiveSteps:
+    """Explicit steps over the intervals where they will do, and Radau's over the others."""
+
     def __init__(self, dynamics: Dynamics, stages: int) -> None:
         system, self._switches = switched_system(dynamics, stages)
         self._method = adaptive.method_of(system)
         self._plain: System = system if self._switches is None else plain_system(dynamics, stages)
+        # Whoever chooses the number of Radau's stages means to have that method.
+        self._tries_explicit = self._switches is None and not dynamics.g.numel() and stages == USUAL_STAGES
 
     def __call__(self, points: Array, lengths: Array, columns: int) -> tuple[Array, Array]:
         """x after the intervals, and its derivatives by the points' first `columns`."""
+        if not self._tries_explicit:
+            return self._implicit(points, lengths, columns)
+        ends = np.empty((len(points), self._plain.states))
+        slopes = np.empty((*ends.shape, columns))
+        if explicit.integrate(self._plain.program, points, lengths, ends, slopes):
+            hard = np.isnan(ends[:, 0])
+            ends[hard], slopes[hard] = self._implicit(points[hard], lengths[hard], columns)
+        return ends, slopes
+
+    def _implicit(self, points: Array, lengths: Array, columns: int) -> tuple[Array, Array]:
         if self._switches is None:
             return adaptive.integrate(self._method, points, lengths, columns)
         return adaptive.integrate_switched(self._method, self._switches, points, lengths, columns)
@@ -44,7 +59,7 @@ class AdaptiveSteps:
     def steps_needed(self, points: Array, lengths: Array) -> int:
         """The least power of two for which equal steps give the same results."""
         states = self._plain.states
-        wanted, _ = self(points, lengths, 0)
+        wanted, _ = self._implicit(points, lengths, 0)
         scales = np.maximum(np.abs(wanted), _OF_START * np.abs(points[:, :states]))
         misses = {}
         for agreement in _AGREEMENTS:

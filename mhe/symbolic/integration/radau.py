@@ -17,6 +17,7 @@ from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel, vector_kernel
 from arrival_mhe.symbolic.backend import ca
 from arrival_mhe.symbolic.integration.banded import factorise, narrow_order, solve, solve_vector
+from arrival_mhe.symbolic.integration.scales import TINY
 from arrival_mhe.symbolic.program import Program, execute
 from arrival_mhe.symbolic.records import Flags, Indices, Matrix, Vector, new, numba_type
 
@@ -26,7 +27,6 @@ _MOST_CUTS = 4  # of one update
 _SMALL_CHANGE = 1e-3  # below it, a residual that grows is put down to rounding
 _PATIENCE = 3  # iterations, after which an update that does not shrink may be rounding
 _ROUNDING_OF_LARGEST = 1e-14  # elimination can leave this share of the largest unknown in any other
-TINY = 1e-290  # a scale that leaves room above underflow
 
 
 class System(NamedTuple):
