@@ -15,7 +15,7 @@ from arrival_mhe.base.sampling import GapWarning, spacing_fault, usual_interval
 from arrival_mhe.files.logs import Source
 from arrival_mhe.files.model_file import ModelFile
 from arrival_mhe.files.output import as_text
-from arrival_mhe.files.signals import Signals, signal_chunks
+from arrival_mhe.files.signals import Signals, arriving_chunks
 from arrival_mhe.qp import SolverError
 from arrival_mhe.results.run import Run
 
@@ -42,6 +42,9 @@ class LogFilter:
         self._count = 0  # of the rows
         self._distinct = 0  # times among them
         self._latest = -np.inf  # time
+        self._newest: Signals | None = None  # that time's last row, without its readings
+        self._late = 0  # rows
+        self._inserted = 0  # samples that those have added
         self._squares = 0.0  # of the prediction errors
         self._measured = 0  # values in that sum
         self._unchecked: Array | None = np.empty(0)  # times, until their spacing has been warned of
@@ -56,23 +59,28 @@ class LogFilter:
         """
         size = _FIRST_PIECE
         names = self._described.model.output_names
-        for signals in signal_chunks(self._described, source):
+        for signals in arriving_chunks(self._described, source, takes_late=self._described.model.continuous):
             if signals.t is not None and not self._count:
-                self._mhe.period = self._mhe.period or usual_interval(signals.t)
+                self._mhe.period = self._mhe.period or usual_interval(signals.t[~signals.is_late])
             start = 0
             read = self._count + len(signals.Y)
             while start < len(signals.Y):
                 began = time.monotonic()
-                run = self._run(signals, slice(start, start + size))
+                is_late = signals.is_late[start : start + size]
+                if is_late[0]:
+                    run = self._amended(signals, start)
+                else:
+                    on_time = int(is_late.argmax()) or len(is_late)
+                    run = self._run(signals, slice(start, start + on_time))
                 self._write(run, sink, live)
                 self._tally(run)
-                start += size
+                start += len(run)
                 if time.monotonic() - began < _QUICK:
                     size = min(2 * size, _LARGEST_PIECE)
                 yield self._count, read
             names = signals.names
             if signals.t is not None:
-                self._check_spacing(signals.t, enough=_SPACING_SAMPLE)
+                self._check_spacing(signals.t[~signals.is_late], enough=_SPACING_SAMPLE)
         if self._unwritten is not None:
             self._emit(self._unwritten, sink)
         self._check_spacing(np.empty(0), enough=0)
@@ -90,14 +98,34 @@ class LogFilter:
             if fault:
                 warnings.warn(fault, GapWarning, stacklevel=3)
 
+    def _amended(self, signals: Signals, row: int) -> Run:
+        """Take a late row at its own time. The result is the newest sample's estimate, revised."""
+        assert signals.t is not None
+        assert signals.stamps is not None
+        assert self._newest is not None
+        before = self._mhe.samples
+        try:
+            R = None if signals.R is None else signals.R[row]
+            self._mhe.amend(signals.Y[row], t=float(signals.t[row]), R=R)
+        except (SolverError, ValueError) as error:
+            error.add_note(
+                f"(row {signals.rows[row]} of the log, where time goes back to {signals.stamps[row]})"
+            )
+            raise
+        self._late += 1
+        self._inserted += self._mhe.samples - before
+        self._seen |= ~np.isnan(signals.Y[row])
+        return self._run(self._newest, slice(1))
+
     def _run(self, signals: Signals, rows: slice) -> Run:
         t = None if signals.t is None else signals.t[rows]
+        R = None if signals.R is None else signals.R[rows]
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", GapWarning)  # reported once for the whole log
                 covariance = self._details or self._keep
                 run = self._mhe.run(
-                    signals.Y[rows], signals.U[rows], t=t, covariance=covariance, progress=False
+                    signals.Y[rows], signals.U[rows], t=t, R=R, covariance=covariance, progress=False
                 )
         except (SolverError, ValueError) as error:
             if hasattr(error, "run"):
@@ -108,6 +136,7 @@ class LogFilter:
         else:
             self._distinct += int(np.count_nonzero(np.diff(t, prepend=self._latest)))
             self._latest = t[-1]
+            self._newest = signals.unmeasured_row(rows.indices(len(signals.Y))[1] - 1)
         numbers = pd.RangeIndex(self._count, self._count + len(run), name="sample")
         return replace(
             run, index=numbers if signals.stamps is None else signals.stamps[rows], output_names=signals.names
@@ -153,10 +182,12 @@ class LogFilter:
         if self._measured:
             error = np.sqrt(self._squares / self._measured)
             parts.append(f"one-step prediction error {error:.4g} RMS after the first {SETTLING}")
-        if skipped := self._mhe.samples - self._distinct:
+        if skipped := self._mhe.samples - self._distinct - self._inserted:
             parts.append(f"{skipped} skipped samples treated as not measured")
-        if self._count > self._distinct:
-            parts.append(f"{self._count - self._distinct} rows merged with an earlier one of the same time")
+        if merged := self._count - self._distinct - self._late:
+            parts.append(f"{merged} rows merged with an earlier one of the same time")
+        if self._late:
+            parts.append(f"{self._late} late rows taken at their own times")
         parts += [
             f"{count} with status {status}" for status, count in self._statuses.items() if status != "optimal"
         ]

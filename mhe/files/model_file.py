@@ -7,7 +7,7 @@ import math
 import sys
 import tomllib
 import traceback
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import redirect_stdout
 from dataclasses import dataclass
 from pathlib import Path
@@ -38,6 +38,7 @@ class Columns(LogFormat):
 
     outputs: Sequence[Column] = ()
     inputs: Sequence[Column] = ()
+    output_std: Mapping[int, Column] = dataclasses.field(default_factory=dict)  # by the output's position
     time: TimeColumn = None
     time_unit: str | None = None
     hold_inputs: bool = False
@@ -182,7 +183,13 @@ def _columns(table: object, model: Model) -> Columns:
         keys[key] = list(given) if isinstance(given, list | tuple) else [given]
         if len(keys[key]) != len(names):
             raise ValueError(f"[columns] must list {len(names)} {key}, as the model has; got {given!r}")
-    chosen = [*keys["outputs"], *keys["inputs"], *time_columns(keys.get("time"))]
+    keys["output_std"] = _std_columns(keys.get("output_std", {}), keys["outputs"], model.output_names)
+    chosen = [
+        *keys["outputs"],
+        *keys["inputs"],
+        *keys["output_std"].values(),
+        *time_columns(keys.get("time")),
+    ]
     for column in chosen:
         if isinstance(column, bool) or not isinstance(column, str | int):
             raise ValueError(f"[columns] takes header names, or positions from 0; got {column!r}")
@@ -191,3 +198,21 @@ def _columns(table: object, model: Model) -> Columns:
     if not isinstance(keys.get("hold_inputs", False), bool):
         raise ValueError(f"hold_inputs must be true or false; got {keys['hold_inputs']!r}")
     return Columns(**keys)
+
+
+def _std_columns(given: object, outputs: list[Column], names: tuple[str, ...]) -> dict[int, Column]:
+    """From a table by the outputs' columns or names, or from a list in their order with "" for none."""
+    if isinstance(given, dict):
+        places = {name: i for i, name in enumerate(names)}
+        places |= {column: i for i, column in enumerate(outputs) if isinstance(column, str)}
+        found = {places[one_of(key, places, "output in output_std:")]: std for key, std in given.items()}
+        if len(found) < len(given):
+            raise ValueError(f"output_std names one output twice; got {given!r}")
+    else:
+        found = dict(enumerate(given if isinstance(given, list | tuple) else [given]))
+        if len(found) != len(names):
+            raise ValueError(
+                f'output_std must list a column for each of the {len(names)} outputs, with "" for none, '
+                f'or be a table such as {{{names[0]} = "sigma"}}; got {given!r}'
+            )
+    return {place: std for place, std in found.items() if std not in ("", None)}
