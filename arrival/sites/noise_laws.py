@@ -126,12 +126,14 @@ def _broadened(roots: Array, laws: Table, offset: int) -> Array:
 
 def posed(qp: StagedQP, laws: Table, sites: Array) -> StagedQP:
     """The QP whose optimum is the posterior mean. Its first rows are the given ones."""
-    Q_root, R_root, E, lower, upper, softness = _posed(qp[:], laws, sites)
+    Q_root, R_root, E, lower, upper, softness = posed_arrays(qp[:], laws, sites)
     return StagedQP(qp.mean, qp.root, qp.A, qp.G, Q_root, qp.b, qp.C, R_root, qp.y, E, lower, upper, softness)
 
 
 @kernel
-def _posed(arrays: QPArrays, laws: Table, sites: Array) -> tuple[Array, Array, Array, Array, Array, Array]:
+def posed_arrays(
+    arrays: QPArrays, laws: Table, sites: Array
+) -> tuple[Array, Array, Array, Array, Array, Array]:
     """A site is a soft equality. Softness serves all stages, so each is scaled to a variance of one.
 
     The hard rows stay, narrowed to the laws' supports: sites only approximate them.

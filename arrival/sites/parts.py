@@ -11,10 +11,14 @@ _NO_ROOM = Room(0, 0)
 _PER_STAGE = ("A", "G", "Q_root", "b", "C", "R_root", "y", "E", "lower", "upper")
 
 
+def longest_part(rows: int) -> int:
+    return max(_AT_ONCE // rows, _SHORTEST)
+
+
 def fitted_in_parts(qp: StagedQP, laws: RowLaws, past: Past, earlier: Array) -> Fit:
     """As `fitted`. Each part begins halfway through the one before, and one that has nothing new keeps its sites."""
     T, nc = len(qp.y), len(qp.softness)
-    length = max(_AT_ONCE // nc, _SHORTEST)
+    length = longest_part(nc)
     if length >= T:
         return fitted(qp, laws, past, earlier)
 

@@ -74,11 +74,11 @@ def reopened(past: Past, laws: Table) -> Past:
 
 def fitted(qp: StagedQP, laws: RowLaws, past: Past, earlier: Array) -> Fit:
     """Starting from the `earlier` sites of the window's first stages."""
-    return Fit._make(_fitted(qp[:], laws.laws, laws.pieces, past[:], earlier))
+    return Fit._make(fitted_arrays(qp[:], laws.laws, laws.pieces, past[:], earlier))
 
 
 @kernel
-def _fitted(
+def fitted_arrays(
     arrays: QPArrays, table: Table, pieces: Pieces, before: PastArrays, earlier: Array
 ) -> tuple[Array, Quantities, Array, Array, float, float]:
     qp, laws, past = StagedQP(*arrays), RowLaws(table, pieces), Past(*before)
@@ -99,7 +99,7 @@ def _fitted(
             sites[quantity["stage"], quantity["row"], 0] = quantity["value"]
             sites[quantity["stage"], quantity["row"], 1] = 1.0 / quantity["precision"]
     revised = quantities[: len(past.quantities)]
-    mean, root = _first_state(Past(past.mean, past.root, revised), nx)
+    mean, root = first_state(Past(past.mean, past.root, revised), nx)
     return sites, revised, mean, root, change, misfit
 
 
@@ -183,7 +183,7 @@ def _attach_law(quantity: np.void, qp: StagedQP, laws: Table) -> None:
 
 
 @kernel
-def _first_state(past: Past, nx: int) -> tuple[Array, Array]:
+def first_state(past: Past, nx: int) -> tuple[Array, Array]:
     """The mean and root of the window's first state under the past sites. That is the arrival cost."""
     joint = Joint(past.mean.copy(), past.root.copy())
     scratch = np.empty(len(joint.mean))
@@ -203,8 +203,6 @@ class Departure(NamedTuple):
     past_mean: Array  # the next window's `Past`
     past_root: Array
     quantities: Quantities
-    mean: Array  # of its arrival cost
-    root: Array
     final: Quantities  # those whose sites are no longer revised
     plain_mean: Array  # of the Kalman filter that knows only the laws' moments
     plain_root: Array
@@ -212,11 +210,11 @@ class Departure(NamedTuple):
 
 def departed(qp: StagedQP, laws: Table, past: Past, plain: Past, sites: Array, room: Room) -> Departure:
     """After the window's first stage has left."""
-    return Departure._make(_departed(qp[:], laws, past[:], plain.mean, plain.root, sites, room[:]))
+    return Departure._make(departed_arrays(qp[:], laws, past[:], plain.mean, plain.root, sites, room[:]))
 
 
 @kernel
-def _departed(
+def departed_arrays(
     arrays: QPArrays,
     laws: Table,
     before: PastArrays,
@@ -224,13 +222,12 @@ def _departed(
     plain_root: Array,
     sites: Array,
     room: tuple[int, int],
-) -> tuple[Array, Array, Quantities, Array, Array, Quantities, Array, Array]:
+) -> tuple[Array, Array, Quantities, Quantities, Array, Array]:
     qp = StagedQP(*arrays)
     broad = with_broad_noises(qp, laws)
     past, final = _moved_on(qp, broad, laws, Past(*before), sites, Room(*room))
-    mean, root = _first_state(past, len(qp.mean))
     plain_mean, plain_root = _plain_step(qp, broad, laws, plain_mean, plain_root)
-    return past.mean, past.root, past.quantities, mean, root, final, plain_mean, plain_root
+    return past.mean, past.root, past.quantities, final, plain_mean, plain_root
 
 
 @kernel

@@ -11,7 +11,7 @@ from arrival_mhe.arrival.sites.joint import QUANTITY
 from arrival_mhe.arrival.sites.learner import Learner
 from arrival_mhe.arrival.sites.noise_laws import RowLaws
 from arrival_mhe.arrival.sites.parts import fitted_in_parts
-from arrival_mhe.arrival.sites.past import NO_SITES, Fit, Past, Room, departed, reopened
+from arrival_mhe.arrival.sites.past import NO_SITES, Fit, Past, Room, departed, first_state, reopened
 from arrival_mhe.arrival.sites.prepared import PreparedLaws
 from arrival_mhe.arrival.sites.stated import LEARN, StatedLaw
 from arrival_mhe.arrival.window import Window
@@ -19,9 +19,9 @@ from arrival_mhe.base.arrays import Array
 from arrival_mhe.filters.laws.law import Law
 from arrival_mhe.qp import StagedQP
 
-_ROOM = Room(stages=8, quantities=32)  # on `rao`, twice the stages gain a hundredth
+ROOM = Room(stages=8, quantities=32)  # on `rao`, twice the stages gain a hundredth
 _NO_QUANTITIES = np.zeros(0, QUANTITY)
-_LOST = 6.0  # standard deviations between the data and a law, from which the past is in doubt
+LOST = 6.0  # standard deviations between the data and a law, from which the past is in doubt
 _DECISIVE = 0.7  # the share of that misfit which a fresh start must stay below
 
 
@@ -47,7 +47,7 @@ class Sites:
         laws = self.laws.given if self.learner is None else self.learner.laws(memory)
         past = _past_in(memory)
         fit = fitted_in_parts(qp, laws, past, NO_SITES if earlier is None else earlier)
-        if not fit.misfit <= _LOST:
+        if not fit.misfit <= LOST:
             past, fit = self._recovered(qp, laws, memory, fit)
             _store_past(memory, past)
         memory["quantities"] = fit.quantities
@@ -66,7 +66,7 @@ class Sites:
             fresh = fitted_in_parts(qp, laws, start, NO_SITES)
             if not fresh.misfit >= _DECISIVE * fit.misfit:
                 past, fit = start, fresh
-            if fit.misfit <= _LOST:
+            if fit.misfit <= LOST:
                 break
         return past, fit
 
@@ -77,7 +77,7 @@ class Sites:
         if sites is None:  # another code's window
             prior, sites, _ = self.revised(prior, qp, None)
         memory = dict(prior.memory)
-        room = _ROOM if self.learner is None else self.learner.room(memory, window, _ROOM)
+        room = ROOM if self.learner is None else self.learner.room(memory, window, ROOM)
         left = departed(qp, self.laws.given.laws, _past_in(memory), _plain_in(memory), sites, room)
         has_lost = self.learner is not None and not self.learner.took(memory, window, left.final)
         memory["past_mean"] = left.past_mean
@@ -85,7 +85,7 @@ class Sites:
         memory["quantities"] = left.quantities
         memory["plain_mean"] = left.plain_mean
         memory["plain_root"] = left.plain_root
-        following = Prior.from_root(left.mean, left.root, memory)
+        following = Prior.from_root(*first_state(_past_in(memory), len(prior.mean)), memory)
         return self.restarted(following) if has_lost else following
 
     def restarted(self, prior: Prior) -> Prior:

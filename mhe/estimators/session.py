@@ -19,13 +19,13 @@ from arrival_mhe.results.run import Run
 from arrival_mhe.terms.conditions import Conditions
 from arrival_mhe.window import revising
 from arrival_mhe.window.advanced import Correction, Prepared
+from arrival_mhe.window.compiled.stretch import Stretch, Stretcher
 from arrival_mhe.window.covariances import state_root
 from arrival_mhe.window.jumps import tangent_jump
 from arrival_mhe.window.loop import WindowLoop
 from arrival_mhe.window.overrides import jump_at
 from arrival_mhe.window.solving import WindowSolver
 from arrival_mhe.window.state import State, Unstarted
-from arrival_mhe.window.stretch import Stretch, Stretcher
 
 _CALM = 4  # ordinary samples in a row before a stretch, which costs about that many to start
 _SAME_TIME = 1e-6  # of an interval
@@ -100,7 +100,7 @@ class Session:
     def step_many(self, record: Record, times: Array | None, rows: Run, first: int) -> int:
         """Take and fill as many ordinary rows from `first` on as one compiled call can. Return their number."""
         stretch = self._open_stretch()
-        if stretch is None:
+        if stretch is None or not stretch.trail.plan.fills_rows:
             return 0
         Y, U = record.y[first:], record.u[first:]
         times = None if times is None else times[first:]

@@ -5,12 +5,12 @@ import numpy as np
 from arrival_mhe.arrival import Prior, Window
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.window.advanced import Correction
+from arrival_mhe.window.compiled.trail import Trail
 from arrival_mhe.window.covariances import smoothed_covariances, state_root
 from arrival_mhe.window.mean import posterior_mean
 from arrival_mhe.window.overrides import jump_at
 from arrival_mhe.window.staging import Staging
 from arrival_mhe.window.state import State
-from arrival_mhe.window.trail import Trail
 
 
 class Estimate:

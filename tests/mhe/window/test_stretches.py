@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import arrival_mhe as am
 from arrival_mhe.arrival import EKF, make_updater
@@ -54,6 +55,21 @@ def test_every_step_and_all_that_it_reports_are_the_same(name):
             assert_array_equal(getattr(ours, field), getattr(theirs, field))
         assert_array_equal(ours.window.z, theirs.window.z)
         assert_array_equal(ours.prior.cov, theirs.prior.cov)
+
+
+@pytest.mark.parametrize("horizon", [1, 4])
+def test_noise_laws_go_through_it_too(horizon, tmp_path):
+    laws = {"w_law": [am.Law((3, 0), (1, stats.expon())), None], "v_law": stats.t(4, scale=0.3)}
+    fast, slow = (am.MHE(plant(), horizon, x_bounds=(None, [6, None]), **laws) for _ in range(2))
+    slow._session._stretcher = None
+    Y, U = record(90)
+    estimates = [(fast.step(y, u), slow.step(y, u)) for y, u in zip(Y[:60], U[:60], strict=True)]
+    assert sum(isinstance(ours, TrailEstimate) for ours, _ in estimates) > 20
+    for ours, theirs in estimates:
+        for field in "x", "P", "predicted":
+            assert_array_equal(getattr(ours, field), getattr(theirs, field))
+    fast.save(tmp_path / "saved")
+    assert_array_equal(fast.restore(tmp_path / "saved").run(Y[60:], U[60:]).x, slow.run(Y[60:], U[60:]).x)
 
 
 @pytest.mark.parametrize("continuous", [False, True])

@@ -1,8 +1,4 @@
-"""A stretch of ordinary samples, which go through the loop in one compiled call each, or many in one.
-
-Four fifths of a small step would otherwise be Python. Whatever is not ordinary ends the stretch, and goes through
-`WindowLoop` from the same `State`.
-"""
+"""A stretch of ordinary samples, which go through the loop in one compiled call each, or many in one."""
 
 import math
 from collections.abc import Callable
@@ -11,21 +7,25 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from arrival_mhe.arrival.compiled import NO_TUNING, CompiledUpdate, UpdateKernel, compiled_update, tuning_of
+from arrival_mhe.arrival.compiled import compiled_update
+from arrival_mhe.arrival.sites.parts import longest_part
 from arrival_mhe.arrival.sites.past import NO_SITES
+from arrival_mhe.arrival.sites.updater import Sites
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.calls import Box, boxer, callee
 from arrival_mhe.filters.stages import Stages
 from arrival_mhe.qp.riccati import RiccatiSolver, active_set
 from arrival_mhe.qp.riccati.workspace import buffer_size, new_buffer
 from arrival_mhe.window import filtering
-from arrival_mhe.window.compiled_loop import Columns, Kernels, Machine, advance
-from arrival_mhe.window.compiled_rows import fill_covariances, fill_predictions
+from arrival_mhe.window.compiled.laws import LawPlan
+from arrival_mhe.window.compiled.loop import Columns, Kernels, Machine, advance
+from arrival_mhe.window.compiled.plans import Plan, UpdaterPlan
+from arrival_mhe.window.compiled.rows import fill_covariances, fill_predictions
+from arrival_mhe.window.compiled.trail import Trail, as_words
 from arrival_mhe.window.linear import LinearStaging
 from arrival_mhe.window.loop import WindowLoop
 from arrival_mhe.window.solving import WindowSolver
 from arrival_mhe.window.state import State
-from arrival_mhe.window.trail import Trail, as_words
 from arrival_mhe.window.usual import Usual, affine
 
 _FIRST_SAMPLE = 16  # a shorter run would not repay the seconds that the loop takes to compile
@@ -37,32 +37,39 @@ class _Compiled(NamedTuple):
 
 
 # By the updater's kernel. The types are the same for all models, and to look them up takes milliseconds.
-_COMPILED: dict[UpdateKernel, _Compiled] = {}
+_COMPILED: dict[Callable[..., object], _Compiled] = {}
+
+
+def _plan_for(loop: WindowLoop) -> Plan | None:
+    updater = loop.updater
+    if isinstance(updater, Sites):
+        is_one_part = (loop.horizon or 0) < longest_part(len(loop.staging.rows.E))
+        return LawPlan(updater) if is_one_part and updater.learner is None else None
+    compiled = compiled_update(updater)
+    return None if compiled is None or loop.reports_mean else UpdaterPlan(updater, compiled)
 
 
 class Stretcher:
     """Starts the stretches of one loop."""
 
-    def __init__(
-        self, loop: WindowLoop, staging: LinearStaging, usual: Usual, update: CompiledUpdate
-    ) -> None:
+    def __init__(self, loop: WindowLoop, staging: LinearStaging, usual: Usual, plan: Plan) -> None:
         self._usual = usual
         self._loop = loop
         self._staging = staging
-        self._update = update
+        self._plan = plan
         self._workspace: Array | None = None
 
     @classmethod
     def for_loop(cls, loop: WindowLoop) -> "Stretcher | None":
         """None unless every stage of this loop is a kernel."""
-        staging, solver, update = loop.staging, loop.solver, compiled_update(loop.updater)
-        if numba.config.DISABLE_JIT or update is None or type(staging) is not LinearStaging:
+        staging, solver, plan = loop.staging, loop.solver, _plan_for(loop)
+        if numba.config.DISABLE_JIT or plan is None or type(staging) is not LinearStaging:
             return None
-        is_plain = type(solver) is WindowSolver and solver.loss is None and not loop.reports_mean
+        is_plain = type(solver) is WindowSolver and solver.loss is None
         pivots = type(solver.solver) is RiccatiSolver
         if not (is_plain and pivots and loop.horizon) or staging.usual is None or staging.model.angles:
             return None
-        return cls(loop, staging, staging.usual, update)
+        return cls(loop, staging, staging.usual, plan)
 
     def __reduce__(self) -> tuple[object, ...]:
         return Stretcher.for_loop, (self._loop,)  # addresses hold in one process only
@@ -75,22 +82,26 @@ class Stretcher:
             return None
         if span.stop == len(span.tape.y):
             state = state.detached()
-        trail = Trail(self._staging, state, self._update.memory)
-        compiled = _COMPILED.get(self._update.kernel) or self._compiled(trail, state)
+        trail = Trail(self._staging, state, self._plan)
+        compiled = _COMPILED.get(self._plan.update) or self._compiled(trail, state)
         return Stretch(trail, compiled.boxed(self._machine(trail, state, compiled.kernels)), state.u)
 
     def _compiled(self, trail: Trail, state: State) -> _Compiled:
         prior, qp, usual = state.prior, state.qp[:], self._usual
         z, duals, forces, _, _ = state.solution
-        memory = tuple(prior.memory[name] for name in self._update.memory)
+        plan = self._plan
+        tuning, memory = plan.tuning(state), tuple(plan.packed(state).values())
         window = self._staging.window(state).arrays
+        workspace = new_buffer(0)
+        pivot = callee(active_set._pivot, qp, forces, 1, 1, workspace, z, duals, forces)
         kernels = Kernels(
             affine=callee(affine, usual.B, usual.bias, usual.drift, usual.drift),
-            update=callee(self._update.kernel, NO_TUNING, memory, prior.mean, prior.root, window),
-            pivot=callee(active_set._pivot, qp, forces, 1, 1, prior.mean, z, duals, forces),
+            update=callee(plan.update, tuning, memory, prior.mean, prior.root, window),
+            solve=callee(plan.solve, tuning, memory, pivot, qp, forces, workspace, (z, duals, forces)),
+            pivot=pivot,
             filtered=callee(filtering.filtered, qp, NO_SITES),
         )
-        compiled = _COMPILED[self._update.kernel] = _Compiled(
+        compiled = _COMPILED[self._plan.update] = _Compiled(
             kernels, boxer(self._machine(trail, state, kernels))
         )
         return compiled
@@ -99,7 +110,7 @@ class Stretcher:
         qp, tape = state.qp, state.span.tape
         prior = trail.working_prior()
         if self._workspace is None:
-            self._workspace = new_buffer(buffer_size(qp))
+            self._workspace = new_buffer(buffer_size(self._plan.posed(state)))
         return Machine(
             usual=self._usual,
             tape=Columns(tape.y, tape.u, tape.drive, tape.filtered),
@@ -113,8 +124,8 @@ class Stretcher:
             prior=as_words(prior)[0],
             mean=prior["mean"][0],
             root=prior["root"][0],
-            memory=tuple(prior[name][0] for name in self._update.memory),
-            tuning=tuning_of(self._loop.updater),
+            memory=tuple(prior[name][0] for name in trail.memory_names),
+            tuning=self._plan.tuning(state),
             has_offset=self._staging.has_offset,
             kernels=kernels,
             workspace=self._workspace,

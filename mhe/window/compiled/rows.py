@@ -7,7 +7,7 @@ from arrival_mhe.base.calls import Box, call
 from arrival_mhe.base.compiled import inlined, kernel
 from arrival_mhe.filters.kalman import stage
 from arrival_mhe.qp.problem import dot
-from arrival_mhe.window.compiled_loop import Machine, copy_matrix, qp_from
+from arrival_mhe.window.compiled.loop import Machine, copy_values, qp_from
 
 _SETTLED = (
     4e-16  # the share of a root's entry by which a Riccati recursion still flickers once it has converged
@@ -41,7 +41,7 @@ def fill_covariances(box: Box[Machine], first_entry: int, roots: Array, P: Array
     for k in range(len(P)):
         start = machine.first_start + first_entry + k
         if k and _is_same(roots[k], roots[computed]) and _repeats(machine, start, T):
-            copy_matrix(P[k - 1], P[k])
+            copy_values(P[k - 1], P[k])
             continue
         computed = k
         _, U = call(machine.kernels.filtered, (qp_from(machine, machine.mean, roots[k], start, T), no_sites))

@@ -12,8 +12,7 @@ from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.calls import Box, Callee, call
 from arrival_mhe.base.compiled import inlined, kernel, lean_helper
 from arrival_mhe.filters.stages import Stages
-from arrival_mhe.qp.riccati.springs import QUICK_ROUNDS
-from arrival_mhe.window.trail import Entries
+from arrival_mhe.window.compiled.trail import Entries
 from arrival_mhe.window.usual import Usual
 
 
@@ -29,6 +28,7 @@ class Columns(NamedTuple):
 class Kernels(NamedTuple):
     affine: Callee
     update: Callee
+    solve: Callee
     pivot: Callee
     filtered: Callee
 
@@ -49,7 +49,7 @@ class Machine(NamedTuple):
     mean: Array
     root: Array
     memory: tuple[Any, ...]
-    tuning: Array
+    tuning: Any  # see `Plan`
     has_offset: bool  # whether the stages' y is a column of its own
     kernels: Kernels
     workspace: Array
@@ -82,8 +82,8 @@ def _append(machine: Machine, row: int) -> None:
     """Python has written the sample and the inputs. This derives the stage's other columns."""
     usual, tape, stages = machine.usual, machine.tape, machine.stages
     if len(stages.A) > 1:
-        copy_matrix(usual.A, stages.A[row - 1])
-        copy_matrix(usual.Q_root, stages.Q_root[row - 1])
+        copy_values(usual.A, stages.A[row - 1])
+        copy_values(usual.Q_root, stages.Q_root[row - 1])
     if len(stages.b) > 1:
         call(machine.kernels.affine, (usual.B, tape.drive[row - 1], usual.drift, stages.b[row - 1]))
     if machine.has_offset:
@@ -110,23 +110,23 @@ def _depart(machine: Machine, entry: int, start: int, T: int) -> None:
 
 @kernel
 def _update_in_place(
-    update: Callee, tuning: Array, memory: tuple[Any, ...], mean: Array, root: Array, window: tuple[Any, ...]
+    update: Callee, tuning: Any, memory: tuple[Any, ...], mean: Array, root: Array, window: tuple[Any, ...]
 ) -> None:
     """The updater's results are new arrays, which a lean kernel could not free."""
     next_mean, next_root = call(update, (tuning, memory, mean, root, window))
-    for i in range(len(mean)):
-        mean[i] = next_mean[i]
-    copy_matrix(next_root, root)
+    copy_values(next_mean, mean)
+    copy_values(next_root, root)
 
 
 @inlined
 def _solve(machine: Machine, entry: int, start: int, T: int) -> bool:
     trail = machine.trail
     qp = qp_from(machine, machine.mean, machine.root, start, T)
+    results = trail.z[entry], trail.duals[entry], trail.multipliers[entry]
     guess = trail.multipliers[entry - 1]
-    z, duals, multipliers = trail.z[entry], trail.duals[entry], trail.multipliers[entry]
+    kernels = machine.kernels
     is_solved, sweeps = call(
-        machine.kernels.pivot, (qp, guess, 1, QUICK_ROUNDS, machine.workspace, z, duals, multipliers)
+        kernels.solve, (machine.tuning, machine.memory, kernels.pivot, qp, guess, machine.workspace, results)
     )
     trail.iterations[entry] = sweeps
     return bool(is_solved)
@@ -175,8 +175,8 @@ def _rows(per_stage: Array, start: int, T: int) -> Array:
     return per_stage[first : first + T]
 
 
-@inlined
-def copy_matrix(source: Array, target: Array) -> None:
-    for i in range(source.shape[0]):
-        for j in range(source.shape[1]):
-            target[i, j] = source[i, j]
+@lean_helper
+def copy_values(source: Array, target: Array) -> None:
+    """Into the start of the target, whatever their shapes."""
+    for i in range(source.size):
+        target.flat[i] = source.flat[i]

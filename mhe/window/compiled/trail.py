@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from arrival_mhe.arrival import Prior
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.qp import Solution
+from arrival_mhe.window.compiled.plans import Plan
 from arrival_mhe.window.linear import LinearStaging
 from arrival_mhe.window.state import State
 from arrival_mhe.window.tape import Span
@@ -27,12 +28,14 @@ class Entries(NamedTuple):
 
 
 class Trail:
-    def __init__(self, staging: LinearStaging, start: State, memory: tuple[str, ...]) -> None:
+    def __init__(self, staging: LinearStaging, start: State, plan: Plan) -> None:
         self.staging = staging
         self.first = start.span
-        self._memory = memory
+        self.plan = plan
+        memory = plan.packed(start)
+        self.memory_names = tuple(memory)
         prior, solution = start.prior, start.solution
-        parts = {"mean": prior.mean, "root": prior.root} | {name: prior.memory[name] for name in memory}
+        parts = {"mean": prior.mean, "root": prior.root} | memory
         layout = np.dtype([(name, part.dtype, part.shape) for name, part in parts.items()], align=True)
         row_bytes = layout.itemsize + solution.z.nbytes + solution.duals.nbytes + solution.multipliers.nbytes
         self.room = min(max(_BYTES // row_bytes, _FEWEST), len(start.span.tape.y) - start.span.stop)
@@ -64,12 +67,13 @@ class Trail:
 
     def state(self, entry: int, u: Array | None) -> State:
         span, noted, entries = self.span(entry), self._priors[entry], self.entries
-        prior = Prior.from_root(noted["mean"], noted["root"], {name: noted[name] for name in self._memory})
+        memory, sites = self.plan.unpacked({name: noted[name] for name in self.memory_names})
+        prior = Prior.from_root(noted["mean"], noted["root"], memory)
         z = entries.z[entry]
         solution = Solution(
             z, entries.duals[entry], entries.multipliers[entry], "optimal", int(entries.iterations[entry])
         )
-        return State(span, prior, self.staging.as_read(span, prior), solution, z, None, u)
+        return State(span, prior, self.staging.as_read(span, prior), solution, z, sites, u)
 
 
 def as_words(records: NDArray[np.void]) -> NDArray[np.uint64]:

@@ -1,0 +1,163 @@
+"""The compiled loop's plan under noise laws. It makes the calls that `Sites` and `LawWindow` make from Python."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from arrival_mhe.arrival.sites import noise_laws, past
+from arrival_mhe.arrival.sites.joint import QUANTITY, Quantities
+from arrival_mhe.arrival.sites.noise_laws import Table
+from arrival_mhe.arrival.sites.past import PastArrays
+from arrival_mhe.arrival.sites.updater import LOST, ROOM, Sites
+from arrival_mhe.arrival.window import WindowArrays
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.calls import Callee, call, callee
+from arrival_mhe.base.compiled import inlined, kernel
+from arrival_mhe.filters.laws.pieces import Pieces
+from arrival_mhe.qp import StagedQP
+from arrival_mhe.qp.riccati.springs import QUICK_ROUNDS
+from arrival_mhe.window.compiled.loop import copy_values
+from arrival_mhe.window.compiled.plans import Arrays, Results
+from arrival_mhe.window.state import State
+
+
+class _Tuning(NamedTuple):
+    laws: Table
+    pieces: Pieces
+    departed: Callee
+    fitted: Callee
+    posed: Callee
+
+
+class _Memory(NamedTuple):
+    """The past fills the start of arrays that have room for the longest."""
+
+    used: NDArray[np.int64]  # (1,) the number of its quantities
+    past_mean: Array
+    past_root: Array  # flat
+    quantities: Quantities
+    plain_mean: Array
+    plain_root: Array
+    sites: Array
+
+
+@inlined
+def _past(memory: _Memory) -> PastArrays:
+    count = memory.used[0]
+    n = len(memory.plain_mean) + count
+    return memory.past_mean[:n], memory.past_root[: n * n].reshape(n, n), memory.quantities[:count]
+
+
+@inlined
+def _keep_quantities(quantities: Quantities, memory: _Memory) -> None:
+    memory.used[0] = len(quantities)
+    for q in range(len(quantities)):
+        memory.quantities[q] = quantities[q]
+
+
+@kernel
+def _update(
+    tuning: _Tuning, arrays: Any, mean: Array, root: Array, window: WindowArrays
+) -> tuple[Array, Array]:
+    """The prior's mean and root are left to the fit, which revises them in any case."""
+    memory = _Memory(*arrays)
+    stages, (E, lower, upper), _, _, _ = window
+    qp = (mean, root, *stages, E, lower, upper, np.zeros(E.shape[1]))
+    room = ROOM.stages, ROOM.quantities
+    past_mean, past_root, quantities, _, plain_mean, plain_root = call(
+        tuning.departed,
+        (qp, tuning.laws, _past(memory), memory.plain_mean, memory.plain_root, memory.sites, room),
+    )
+    copy_values(past_mean, memory.past_mean)
+    copy_values(past_root, memory.past_root)
+    _keep_quantities(quantities, memory)
+    copy_values(plain_mean, memory.plain_mean)
+    copy_values(plain_root, memory.plain_root)
+    return mean, root
+
+
+@kernel
+def _solve(
+    tuning: _Tuning, arrays: Any, pivot: Callee, fields: Any, guess: Array, workspace: Array, results: Results
+) -> tuple[bool, int]:
+    """A fit that has lost its way is left to Python."""
+    memory, qp = _Memory(*arrays), StagedQP(*fields)
+    sites, quantities, mean, root, _, misfit = call(
+        tuning.fitted, (fields, tuning.laws, tuning.pieces, _past(memory), memory.sites[1:])
+    )
+    if not misfit <= LOST:
+        return False, 0
+    copy_values(sites, memory.sites)
+    _keep_quantities(quantities, memory)
+    copy_values(mean, qp.mean)
+    copy_values(root, qp.root)
+
+    Q_root, R_root, E, lower, upper, softness = call(tuning.posed, (fields, tuning.laws, sites))
+    posed = qp.mean, qp.root, qp.A, qp.G, Q_root, qp.b, qp.C, R_root, qp.y, E, lower, upper, softness
+    z, duals, multipliers = results
+    forces = np.empty(lower.shape)
+    is_solved, sweeps = call(pivot, (posed, guess[:0], 0, QUICK_ROUNDS, workspace, z, duals, forces))
+    for k in range(len(multipliers)):
+        for row in range(multipliers.shape[1]):
+            multipliers[k, row] = forces[k, row]
+    return is_solved, sweeps
+
+
+_CALLEES: list[Callee] = []  # looked up once, since that takes milliseconds
+
+
+class LawPlan:
+    update: Callable[..., Any] = staticmethod(_update)
+    solve: Callable[..., Any] = staticmethod(_solve)
+    fills_rows = False
+
+    def __init__(self, updater: Sites) -> None:
+        self._laws = updater.laws.given
+
+    def tuning(self, state: State) -> _Tuning:
+        laws, pieces = self._laws
+        if not _CALLEES:
+            qp, memory, sites = state.qp[:], state.prior.memory, state.sites
+            before = memory["past_mean"], memory["past_root"], memory["quantities"]
+            _CALLEES[:] = (
+                callee(past.departed_arrays, qp, laws, before, state.qp.mean, state.qp.root, sites, ROOM[:]),
+                callee(past.fitted_arrays, qp, laws, pieces, before, sites),
+                callee(noise_laws.posed_arrays, qp, laws, sites),
+            )
+        return _Tuning(laws, pieces, *_CALLEES)
+
+    def packed(self, state: State) -> Arrays:
+        memory, sites = state.prior.memory, np.asarray(state.sites)
+        room = min(ROOM.quantities, ROOM.stages * sites.shape[1])
+        n = len(state.prior.mean) + room
+        return _Memory(
+            used=np.array([len(memory["quantities"])], np.int64),
+            past_mean=_padded(memory["past_mean"], np.zeros(n)),
+            past_root=_padded(memory["past_root"].ravel(), np.zeros(n * n)),
+            quantities=_padded(memory["quantities"], np.zeros(room, QUANTITY)),
+            plain_mean=memory["plain_mean"],
+            plain_root=memory["plain_root"],
+            sites=sites,
+        )._asdict()
+
+    def unpacked(self, memory: Arrays) -> tuple[Arrays, Array | None]:
+        count = memory["used"][0]
+        n = len(memory["plain_mean"]) + count
+        kept = {
+            "plain_mean": memory["plain_mean"],
+            "plain_root": memory["plain_root"],
+            "past_mean": memory["past_mean"][:n],
+            "past_root": memory["past_root"][: n * n].reshape(n, n),
+            "quantities": memory["quantities"][:count],
+        }
+        return kept, memory["sites"]
+
+    def posed(self, state: State) -> StagedQP:
+        return noise_laws.posed(state.qp, self._laws.laws, np.asarray(state.sites))
+
+
+def _padded(values: NDArray[Any], room: NDArray[Any]) -> NDArray[Any]:
+    room[: len(values)] = values
+    return room
