@@ -130,3 +130,22 @@ def windows(
         print(f"{outcome:12}{tally.counts[outcome]:12,}")
     if tally.faults:
         sys.exit("\n".join(tally.faults))
+
+
+@bench.command()
+def safety(
+    count: Annotated[int, typer.Option(help="The number of problems.")] = 1500,
+    seed: Annotated[int, typer.Option(help="Another seed gives other problems.")] = 0,
+    updater: Annotated[str, typer.Option(help="The updater on trial.")] = "moments",
+) -> None:
+    """Run random, badly scaled problems that ekf solves, and fail if an updater does harm on them."""
+    from arrival_mhe.benchmarks.safety import TARGETS, count_harms
+
+    harms = count_harms(count, seed, updater, progress=True)
+    for case in harms.cases:
+        print(case)
+    print(f"{'solved by ekf':32}{harms.solved:8,}")
+    for harm, share in TARGETS.items():
+        print(f"{harm:32}{harms.counts[harm]:8,}   target: {f'under {share:.1%}' if share else 0}")
+    if missed := harms.missed_targets():
+        sys.exit(f"{updater} misses the target for: {'; '.join(missed)}")

@@ -6,13 +6,28 @@ import numpy as np
 
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel
-from arrival_mhe.filters.gaussian import Gaussian, add_multiple, concentrate, dot, move, spread, square_root
+from arrival_mhe.filters.gaussian import (
+    Gaussian,
+    add_multiple,
+    concentrate,
+    dot,
+    move,
+    rotate,
+    spread,
+    square_root,
+)
 from arrival_mhe.filters.stages import Stage
 
 # Limits on the variance that `unmeasure` gives to a measured quantity.
 _WIDEST = 4.0  # times its predicted variance
 _VAGUEST = 1e10  # times the sensor's. Beyond that, measuring it again would lose the mean to rounding
+# A bound on v leaves a residual, which only a mean very far from y would explain. The window's solver loses its
+# digits on that. So the mean stays within about so many of its own deviations, and y counts a trifle more than once.
+_SURPRISING = 100.0
+_ROOM = 100.0  # the limit on the spread that any state gets with it, over its predicted and present ones
 _TINY = 1e-300
+_UNCORRELATED = 1e-14  # a covariance of two channels over the larger variance
+_MOST_SWEEPS = 12  # Jacobi's method converges quadratically
 
 
 @kernel
@@ -52,22 +67,74 @@ def _probabilities(log_weights: Array) -> Array:
 def unmeasure(belief: Gaussian, now: Stage, predicted_root: Array) -> None:
     """Undo, in place, the update by a stage's y: P⁻¹ loses Cᵀ R⁻¹ C, and the mean loses P Cᵀ R⁻¹ (y - C mean).
 
-    A mixture can be wider than any Gaussian that has seen y. It is narrowed so that the result
-    is at most twice as wide as `predicted_root`.
+    A mixture can be wider than any Gaussian that has seen y. So the result is widened to at most
+    twice `predicted_root`, and never narrowed.
     """
     mean, root = belief
     sensors, readings = _whitened(now.C, now.R_root, now.y)
+    _decouple(sensors, readings, root)
     slope = np.zeros(len(mean))
     for channel in range(len(sensors)):
         h = sensors[channel]
-        add_multiple(slope, readings[channel] - dot(h, mean), h)
+        residual = readings[channel] - dot(h, mean)
+        add_multiple(slope, residual, h)
         row, sigma = concentrate(root, h)
         if sigma != 0.0:
             variance = sigma * sigma / max(1.0 - sigma * sigma, _TINY)
-            variance = min(variance, _WIDEST * spread(predicted_root, h) ** 2, _VAGUEST)
-            move(mean, root, row, 0.0, math.sqrt(variance) / abs(sigma))
+            widest = max(_WIDEST * spread(predicted_root, h) ** 2, sigma * sigma)
+            plausible = max((_SURPRISING / residual) ** 2, _SURPRISING**2)
+            variance = min(variance, widest, plausible, _VAGUEST)
+            factor = min(math.sqrt(variance) / abs(sigma), _room(root, row, predicted_root))
+            move(mean, root, row, 0.0, factor)
     for row in range(len(root)):
         move(mean, root, row, -dot(root[row], slope), 1.0)
+
+
+@kernel
+def _room(root: Array, row: int, predicted_root: Array) -> float:
+    """By how much a row may be scaled.
+
+    Filters that differ a little in what a precise sensor sees may differ hugely elsewhere, all in that one row.
+    """
+    room = np.inf
+    for i in range(root.shape[1]):
+        if root[row, i] != 0.0:
+            variance = dot(root[:, i], root[:, i]) + dot(predicted_root[:, i], predicted_root[:, i])
+            room = min(room, _ROOM * math.sqrt(variance) / abs(root[row, i]))
+    return room
+
+
+@kernel
+def _decouple(sensors: Array, readings: Array, root: Array) -> None:
+    """Rotate whitened channels, in place, until the belief has them uncorrelated (one-sided Jacobi).
+
+    To widen one channel then leaves the others alone. Otherwise it would magnify their errors, and so on in turn.
+    """
+    ny, nx = sensors.shape
+    if ny == 1:
+        return
+    channels = np.empty((ny, 2 * nx + 1))  # loadings on the root's rows, then the sensor, then the reading
+    for c in range(ny):
+        for i in range(nx):
+            channels[c, i] = dot(root[i], sensors[c])
+            channels[c, nx + i] = sensors[c, i]
+        channels[c, -1] = readings[c]
+    for _ in range(_MOST_SWEEPS):
+        is_done = True
+        for first in range(ny):
+            for second in range(first):
+                a, b = channels[first, :nx], channels[second, :nx]
+                overlap, aa, bb = dot(a, b), dot(a, a), dot(b, b)
+                if abs(overlap) > _UNCORRELATED * max(aa, bb):
+                    angle = 0.5 * math.atan(2.0 * overlap / (aa - bb))
+                    rotate(channels, first, second, math.cos(angle), math.sin(angle))
+                    is_done = False
+        if is_done:
+            break
+    for c in range(ny):
+        for i in range(nx):
+            sensors[c, i] = channels[c, nx + i]
+        readings[c] = channels[c, -1]
 
 
 @kernel

@@ -1,9 +1,15 @@
-"""A filter for each law, scored by how well it predicts, and their mixture as the next prior."""
+"""A filter for each law, scored by how well it predicts, and one plain filter that learns nothing.
+
+The plain filter is the Kalman filter with its mean moved onto any bound that it breaks. That brings it nearer to every
+state within the bounds, so it is never too sure. It takes nothing from the members, so they cannot mislead it.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from arrival_mhe.arrival.moments.caution import miss, new_record, note
+from arrival_mhe.arrival.moments.doubts import WIDER, has_forgotten_P0
 from arrival_mhe.arrival.moments.laws import (
     NOISE_LAWS,
     PARTS,
@@ -12,23 +18,27 @@ from arrival_mhe.arrival.moments.laws import (
     AtBound,
     Law,
 )
-from arrival_mhe.arrival.moments.matching import assimilate, is_near_a_bound, learn, new_scratch
-from arrival_mhe.arrival.moments.rows import Flags, Rows, carrying_late_rows, classify, rows_at
+from arrival_mhe.arrival.moments.matching import (
+    assimilate,
+    assimilate_plainly,
+    is_near_a_bound,
+    learn,
+    new_scratch,
+)
+from arrival_mhe.arrival.moments.rows import Flags, Rows, classify
 from arrival_mhe.arrival.prior import Prior
-from arrival_mhe.arrival.window import Inequalities, InequalityArrays, Window
+from arrival_mhe.arrival.window import Window
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel, lean_kernel
 from arrival_mhe.filters.gaussian import Gaussian
 from arrival_mhe.filters.kalman import advance, joint
-from arrival_mhe.filters.mixtures import merge, unmeasure
-from arrival_mhe.filters.stages import Stage, StageArrays, Stages, measured, predicted, stage_at
+from arrival_mhe.filters.stages import Stage, measured, predicted
 
+PLAIN = -1  # the plain filter's place among the beliefs and scores
 _CALM_NOISE = 0.1  # of the model's standard deviation
-_MOSTLY = 0.5  # the guide speaks for a member with more than this share in the model's own Gaussian
-# Scores, which are log-likelihoods less the best member's.
-_LOST = -20.0  # below this a member starts again from the best
-_RESTARTED = -10.0
-_HEARD = -9.0  # below this it has no say in the prior. So one that starts again must first earn it
+# Scores, which are log-likelihoods less the best one.
+LOST = -20.0  # below this a member starts again from the best
+RESTARTED = -10.0
 
 
 class Bank(NamedTuple):
@@ -36,14 +46,15 @@ class Bank(NamedTuple):
 
     is_noise: Flags  # (rows,) see `Rows`
     is_late: Flags
-    means: Array  # (members, n)
-    roots: Array  # (members, n, n)
-    scores: Array  # (members,)
+    means: Array  # (members + 1, n)
+    roots: Array  # (members + 1, n, n)
+    scores: Array  # (members + 1,)
     counts: Array  # (members, rows, PARTS) the recent samples that each part of a noise's law has explained
-    kalman_root: Array  # of a filter that ignores the bounds, and so is never too sure
+    wider_root: Array  # the plain filter's, had P0 been wider. It is zero once that no longer matters
+    record: Array  # see `caution`
 
 
-BankArrays = tuple[Flags, Flags, Array, Array, Array, Array, Array]  # see `StageArrays`
+BankArrays = tuple[Flags, Flags, Array, Array, Array, Array, Array, Array]  # see `StageArrays`
 
 
 def new_bank(prior: Prior, window: Window) -> Bank:
@@ -55,11 +66,12 @@ def new_bank(prior: Prior, window: Window) -> Bank:
     return Bank(
         is_noise,
         is_late,
-        means=np.tile(mean, (members, 1)),
-        roots=np.tile(root, (members, 1, 1)),
-        scores=np.zeros(members),
+        means=np.tile(mean, (members + 1, 1)),
+        roots=np.tile(root, (members + 1, 1, 1)),
+        scores=np.zeros(members + 1),
         counts=np.zeros((members, len(is_noise), PARTS)),
-        kalman_root=root,
+        wider_root=np.zeros_like(root) if is_noise.all() else WIDER * root,
+        record=new_record(),
     )
 
 
@@ -76,52 +88,38 @@ def _law_counts(is_noise: Flags) -> tuple[int, int]:
         return 1, len(STATE_LAWS)
     if bounds_noises:
         return len(NOISE_LAWS), 1
-    return 1, 1
+    return 0, 1
 
 
 @lean_kernel
-def _law_of(member: int, is_noise: Flags) -> Law:
+def law_of(member: int, is_noise: Flags) -> Law:
     _, state_laws = _law_counts(is_noise)
     return Law(NOISE_LAWS[member // state_laws], STATE_LAWS[member % state_laws])
 
 
 @kernel
-def next_belief(
-    bank_arrays: BankArrays,
-    arrays: StageArrays,
-    bounds: InequalityArrays,
-    keep: float,
-    guide: Gaussian | None,
-) -> tuple[Array, Array]:
-    """Take the bank past the departing stage, in place. Return the mean and root of the next prior.
+def advance_bank(bank: Bank, now: Stage, rows: Rows, keep: float, reported: Array) -> None:
+    """Take every filter past a stage, in place. `reported` has the window's estimates, from that stage's on."""
+    estimates = np.empty(bank.means.shape)
+    _advance_members(bank, now, rows, keep, estimates)
 
-    Scores and counts decay by `keep`. The prior rests on the next measurement too, since that shows what the
-    departing w was. It is then taken out again, for the window will use it.
-    """
-    bank, stages, inequalities = Bank(*bank_arrays), Stages(*arrays), Inequalities(*bounds)
-    departing = stage_at(stages, 0)
-    rows = rows_at(inequalities, 0, departing, bank.is_noise, bank.is_late)
-    departing = carrying_late_rows(departing, inequalities.E[0], bank.is_late)
-    _advance_members(bank, departing, rows, keep)
-    _advance_kalman_root(bank.kalman_root, departing)
-    best = int(np.argmax(bank.scores))
-    if guide is not None and not bank.scores[0] - bank.scores[best] > _LOST:  # it has the first member's law
-        _store(guide.mean, guide.root, bank.means[best], bank.kalman_root)
-    _restart_the_lost(bank, best)
+    z, U = joint(bank.means[PLAIN], bank.roots[PLAIN], now.Q_root, now.R_root)
+    evidence = assimilate_plainly(Gaussian(z, U), now.C, now.y, rows)
+    _move_on(bank, PLAIN, Gaussian(z, U), now, keep * bank.scores[PLAIN] + evidence, estimates)
+    _advance_wider_root(bank, now)
 
-    following = _following_stage(stages, len(bank.is_noise) > 0)
-    rows = rows_at(inequalities, 1, following, bank.is_noise, bank.is_late)
-    belief = _mixture(bank, following, rows, guide)
-    unmeasure(belief, following, bank.roots[best])
-    return belief.mean, belief.root
+    if _is_measured(now.y):
+        best, root = estimates[np.argmax(bank.scores)], bank.roots[PLAIN]
+        plain = estimates[PLAIN, : reported.shape[1]]
+        note(bank.record, miss(reported[0], best, root), miss(plain, best, root), len(reported))
 
 
 @kernel
-def _advance_members(bank: Bank, now: Stage, rows: Rows, keep: float) -> None:
+def _advance_members(bank: Bank, now: Stage, rows: Rows, keep: float, estimates: Array) -> None:
     scratch = new_scratch(len(rows.h))
     calm_root = now.Q_root
-    for m in range(len(bank.scores)):
-        law = _law_of(m, bank.is_noise)
+    for m in range(len(bank.counts)):
+        law = law_of(m, bank.is_noise)
         Q_root = calm_root if law.state.at_bound == AtBound.CALMS else now.Q_root
         z, U = joint(bank.means[m], bank.roots[m], Q_root, now.R_root)
         if m == 0 and is_near_a_bound(z, U, rows):  # the first member judges that for all
@@ -129,73 +127,63 @@ def _advance_members(bank: Bank, now: Stage, rows: Rows, keep: float) -> None:
         counts = bank.counts[m]
         evidence = assimilate(Gaussian(z, U), now.C, now.y, rows, law, counts, scratch)
         learn(counts, scratch.explained, rows.is_noise, keep)
-        bank.scores[m] = keep * bank.scores[m] + evidence
-        mean, root = advance(z, U, now.A, now.G, now.b)
-        _store(bank.means[m], bank.roots[m], mean, root)
+        _move_on(bank, m, Gaussian(z, U), now, keep * bank.scores[m] + evidence, estimates)
 
 
 @kernel
-def _advance_kalman_root(kalman_root: Array, now: Stage) -> None:
-    unused_mean = np.zeros(len(kalman_root))
-    z, U = measured(unused_mean, kalman_root, now)
+def _move_on(bank: Bank, m: int, belief: Gaussian, now: Stage, score: float, estimates: Array) -> None:
+    """Keep a filter's score and estimate at this stage, and its prediction of the next."""
+    bank.scores[m] = score
+    for i in range(estimates.shape[1]):
+        estimates[m, i] = belief.mean[i]
+    mean, root = advance(belief.mean, belief.root, now.A, now.G, now.b)
+    store(bank.means[m], bank.roots[m], mean, root)
+
+
+@kernel
+def _advance_wider_root(bank: Bank, now: Stage) -> None:
+    if not bank.wider_root.any():
+        return
+    unused_mean = np.zeros(len(bank.wider_root))
+    z, U = measured(unused_mean, bank.wider_root, now)
     mean, root = predicted(z, U, now)
-    _store(unused_mean, kalman_root, mean, root)
+    store(unused_mean, bank.wider_root, mean, root)
+    if has_forgotten_P0(bank.roots[PLAIN], bank.wider_root):
+        bank.wider_root[:] = 0.0
 
 
 @lean_kernel
-def _restart_the_lost(bank: Bank, best: int) -> None:
+def restart_the_lost(bank: Bank, best: int) -> None:
     """The best may be sure and wrong. If the others took its root too, none would be left to find the state again."""
     best_score = bank.scores[best]
-    for m in range(len(bank.scores)):
+    for m in range(len(bank.counts)):
         bank.scores[m] -= best_score
-        if bank.scores[m] > _LOST:
+        if bank.scores[m] > LOST:
             continue
-        _store(bank.means[m], bank.roots[m], bank.means[best], bank.kalman_root)
-        bank.scores[m] = _RESTARTED
+        store(bank.means[m], bank.roots[m], bank.means[best], bank.roots[PLAIN])
+        bank.scores[m] = RESTARTED
         bank.counts[m] = 0.0
-
-
-@kernel
-def _following_stage(stages: Stages, has_rows: bool) -> Stage:
-    """The window's second stage, without its w. Its y is left out if there is none, or no bound to learn about."""
-    now = stage_at(stages, 1)
-    y = now.y.copy()
-    if len(stages.y) == 1 or not has_rows:
-        y[:] = np.nan
-    return Stage(now.A, now.G, np.zeros((0, 0)), now.b, now.C, now.R_root, y)
-
-
-@kernel
-def _mixture(bank: Bank, now: Stage, rows: Rows, guide: Gaussian | None) -> Gaussian:
-    """The belief about x after this stage's y. The bank itself stays before it."""
-    members, n = bank.means.shape
-    nx = len(now.A)
-    scratch = new_scratch(len(rows.h))
-    log_weights = np.empty(members)
-    means = np.zeros((members, nx))
-    roots = np.zeros((members, n + len(now.y), nx))
-    for m in range(members):
-        if not bank.scores[m] > _HEARD:
-            log_weights[m] = -np.inf
-            continue
-        law = _law_of(m, bank.is_noise)
-        z, U = joint(bank.means[m], bank.roots[m], now.Q_root, now.R_root)
-        evidence = assimilate(Gaussian(z, U), now.C, now.y, rows, law, bank.counts[m], scratch)
-        log_weights[m] = bank.scores[m] + evidence
-        if guide is not None and law.noise.nominal > _MOSTLY:
-            z, U = measured(guide.mean, guide.root, now)
-        _store(means[m], roots[m], z, U)
-    return merge(log_weights, means, roots)
+    bank.scores[PLAIN] = max(
+        bank.scores[PLAIN] - best_score, LOST
+    )  # so it can lead again when all others fail
 
 
 @lean_kernel
-def _store(mean: Array, root: Array, z: Array, U: Array) -> None:
+def store(mean: Array, root: Array, z: Array, U: Array) -> None:
     """Overwrite a mean and root with the belief about as many of z's first entries."""
     for i in range(len(mean)):
         mean[i] = z[i]
     for j in range(len(root)):
         for i in range(len(mean)):
             root[j, i] = U[j, i]
+
+
+@lean_kernel
+def _is_measured(y: Array) -> bool:
+    is_measured = False
+    for reading in y:
+        is_measured |= not np.isnan(reading)
+    return is_measured
 
 
 @kernel

@@ -7,6 +7,7 @@ import numpy as np
 
 from arrival_mhe.arrival.moments.laws import (
     FAR,
+    NOISE_LAWS,
     PARTS,
     AtBound,
     Law,
@@ -24,6 +25,9 @@ from arrival_mhe.filters.kalman import measure
 
 _NARROWEST = 1e-3  # by which one match may shrink a spread, so that later data can still move it
 _ROUNDING = 1e-12  # a spread below this share of a value, or of an earlier spread, is none
+# In standard deviations. A shorter way to a bound is not worth going, and a longer one rests on rounding.
+_NEAREST, _FARTHEST = 1e-9, 1e6
+_PASSES = 50  # the most over the rows in a projection, since the move onto one bound may break another
 
 
 class Scratch(NamedTuple):
@@ -32,11 +36,12 @@ class Scratch(NamedTuple):
     centres: Array  # (rows,) the mean before y, which is the origin of a law's units
     units: Array  # (rows,) the standard deviation before y
     explained: Array  # (rows, PARTS) each part's posterior probability, or zeros if the row was passed over
+    pushes: Array  # (rows,) how far a projection has moved each
 
 
 @kernel
 def new_scratch(rows: int) -> Scratch:
-    return Scratch(np.empty(rows), np.empty(rows), np.empty((rows, PARTS)))
+    return Scratch(np.empty(rows), np.empty(rows), np.empty((rows, PARTS)), np.empty(rows))
 
 
 @kernel
@@ -46,12 +51,51 @@ def assimilate(
     """Take in y and the bounds, in place, and return the log-likelihood of y under the law."""
     z, U = belief
     _expect(z, U, rows, law, scratch)
-    evidence = 0.0
     if len(rows.h) > 1 and law.state.at_bound == AtBound.IS_MATCHED:
-        # Each row's law sums to one, but the product of those of correlated rows does not.
-        evidence -= _match(z.copy(), U.copy(), rows, law, counts, scratch)
-    evidence += measure(z, U, C, y)
-    return evidence + _match(z, U, rows, law, counts, scratch)
+        # Each row's law sums to one, but the product of those of correlated rows does not, and would win by that.
+        # So the member is scored by a true density: the Gaussian that it predicts under its law.
+        prediction = Gaussian(z.copy(), U.copy())
+        _match(prediction.mean, prediction.root, rows, law, counts, scratch)
+        evidence = measure(prediction.mean, prediction.root, C, y)
+        measure(z, U, C, y)
+        _match(z, U, rows, law, counts, scratch)
+    else:
+        evidence = measure(z, U, C, y)
+        evidence += _match(z, U, rows, law, counts, scratch)
+    _project(z, U, rows, True, scratch.pushes)
+    return evidence
+
+
+@kernel
+def assimilate_plainly(belief: Gaussian, C: Array, y: Array, rows: Rows) -> float:
+    """Likewise, without a law."""
+    evidence = measure(belief.mean, belief.root, C, y)
+    _project(belief.mean, belief.root, rows, False, np.empty(len(rows.h)))
+    return evidence
+
+
+@lean_kernel
+def _project(z: Array, U: Array, rows: Rows, only_doubted: bool, pushes: Array) -> None:
+    """Move the mean to the likeliest point within the bounds on states. The covariance stays.
+
+    Each row in turn takes back its last push, and pushes as far as is needed now (Hildreth 1957).
+    """
+    pushes[:] = 0.0
+    for _ in range(_PASSES):
+        has_moved = False
+        for r in range(len(rows.h)):
+            if rows.is_noise[r] or (only_doubted and not rows.is_doubted[r]):
+                continue
+            value = dot(rows.h[r], z)
+            gap = min(max(value - pushes[r], rows.lower[r]), rows.upper[r]) - value
+            if abs(gap) > _ROUNDING * abs(value):
+                row, sigma = concentrate(U, rows.h[r])
+                if _NEAREST * abs(sigma) < abs(gap) < _FARTHEST * abs(sigma):
+                    move(z, U, row, gap / sigma, 1.0)
+                    pushes[r] += gap
+                    has_moved = True
+        if not has_moved:
+            return
 
 
 @lean_kernel
@@ -61,7 +105,8 @@ def _expect(z: Array, U: Array, rows: Rows, law: Law, scratch: Scratch) -> None:
         h = rows.h[r]
         scratch.centres[r] = dot(h, z)
         scratch.units[r] = spread(U, h)
-        if law.state.at_bound == AtBound.SATURATES and not (rows.is_noise[r] or rows.is_late[r]):
+        can_saturate = not (rows.is_noise[r] or rows.is_late[r] or rows.is_doubted[r])
+        if law.state.at_bound == AtBound.SATURATES and can_saturate:
             _clip(z, U, h, rows.lower[r], rows.upper[r])
 
 
@@ -71,7 +116,7 @@ def _match(z: Array, U: Array, rows: Rows, law: Law, counts: Array, scratch: Scr
     evidence = 0.0
     scratch.explained[:] = 0.0
     for r in range(len(rows.h) - 1, -1, -1):  # noises first, since they are what moves a state to its bound
-        if not (rows.is_noise[r] or law.state.at_bound == AtBound.IS_MATCHED):
+        if not rows.is_noise[r] and (rows.is_doubted[r] or law.state.at_bound != AtBound.IS_MATCHED):
             continue
         h = rows.h[r]
         centre, unit = scratch.centres[r], scratch.units[r]
@@ -88,7 +133,7 @@ def _match(z: Array, U: Array, rows: Rows, law: Law, counts: Array, scratch: Scr
         quantity = Quantity(lower, upper, mean, loading * loading)
         shares = scratch.explained[r]
         if rows.is_noise[r]:
-            noise_shares(law.noise, quantity, counts[r], shares)
+            noise_shares(NOISE_LAWS[0] if rows.is_doubted[r] else law.noise, quantity, counts[r], shares)
         else:
             state_shares(law.state, quantity, shares)
         posterior = weigh(shares, quantity)

@@ -26,6 +26,7 @@ class Rows(NamedTuple):
     upper: Array
     is_noise: Flags  # it involves no state
     is_late: Flags
+    is_doubted: Flags  # no member's law applies to it: see `doubts`, which fills this
 
 
 def classify(window: Window) -> tuple[Flags, Flags]:
@@ -53,7 +54,8 @@ def rows_at(inequalities: Inequalities, k: int, now: Stage, is_noise: Flags, is_
                 h[r, i] = E[r, i]
             for from_end in range(1, ny + 1):  # both vectors end in v
                 h[r, -from_end] = E[r, -from_end]
-    return Rows(h, stage(inequalities.lower, k), stage(inequalities.upper, k), is_noise, is_late)
+    lower, upper = stage(inequalities.lower, k), stage(inequalities.upper, k)
+    return Rows(h, lower, upper, is_noise, is_late, np.zeros(len(E), np.bool_))
 
 
 @kernel

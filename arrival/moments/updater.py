@@ -6,8 +6,9 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from arrival_mhe.arrival.moments.bank import Bank, new_bank, next_belief
+from arrival_mhe.arrival.moments.bank import Bank, new_bank
 from arrival_mhe.arrival.moments.guide import next_guide
+from arrival_mhe.arrival.moments.step import next_belief
 from arrival_mhe.arrival.prior import Memory, Prior
 from arrival_mhe.arrival.window import Window
 from arrival_mhe.base.checks import positive
@@ -20,8 +21,8 @@ class Moments:
     """A bank of filters that replace each bounded quantity by its moments under a law that they learn.
 
     The members differ in how often they expect a noise or state to rest on its bound. They are weighted
-    by how well they predicted about the last `memory` samples, and merged into the prior. Without bounds
-    this is the Kalman filter.
+    by how well they predicted about the last `memory` samples, and merged into the prior. A plain filter that
+    learns nothing keeps a share of it, so that a wrong law does little harm. Without bounds this is the Kalman filter.
     """
 
     memory: float = 200.0
@@ -38,7 +39,7 @@ class Moments:
         guide = next_guide(last, window)
         keep = 1.0 - 1.0 / self.memory
         mean, root = next_belief(
-            _bank_arrays(memory), window.stage_arrays, window.inequality_arrays, keep, guide
+            _bank_arrays(memory), window.stage_arrays, window.inequality_arrays, window.filtered, keep, guide
         )
         if guide is not None:
             memory.update(guide_mean=guide.mean, guide_root=guide.root)
@@ -54,5 +55,6 @@ def _copied(memory: Memory) -> dict[str, NDArray[Any]]:
         "roots": memory["roots"].copy(),
         "scores": memory["scores"].copy(),
         "counts": memory["counts"].copy(),
-        "kalman_root": memory["kalman_root"].copy(),
+        "wider_root": memory["wider_root"].copy(),
+        "record": memory["record"].copy(),
     }

@@ -30,7 +30,10 @@ def measurements():
 
 
 if __name__ == "__main__":
+    continued = {}
     for name in OPTIONS:
         mhe = estimator(name)
         mhe.run(measurements()[:TAKEN])
         mhe.save(FOLDER / f"moments-1-{name}.npz")
+        continued[name] = mhe.run(measurements()[TAKEN:]).x
+    np.savez(FOLDER / "moments-1-continued.npz", **continued)

@@ -101,6 +101,7 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
 
 
 def test_format_1_opens():
-    """The file holds `estimator()` after the first 12 samples."""
+    """The file holds `estimator()` after the first 12 samples, when `moments` started up a little differently."""
     restored = estimator().restore(Path(__file__).parents[2] / "stored" / "checkpoint-1.npz")
-    assert_allclose(restored.run(Y[12:], U[12:]).x, estimator().run(Y, U).x[12:], atol=1e-7)
+    run = restored.run(Y[12:], U[12:])
+    assert (np.abs(run.x - estimator().run(Y, U).x[12:]) < 0.1 * run.std).all()
