@@ -1,6 +1,6 @@
 """The estimator with noise laws, measured against the best possible estimate."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,11 +9,11 @@ import pandas as pd
 from arrival_mhe.base.checks import one_of, whole
 from arrival_mhe.benchmarks.plant import LAW, LEARN, Plant
 from arrival_mhe.benchmarks.plants import LAWS, make_plant
-from arrival_mhe.benchmarks.study.findings import FIE, LIMIT, PARTICLES
+from arrival_mhe.benchmarks.study.findings import FIE, LIMIT, PARTICLES, Cell
 from arrival_mhe.benchmarks.study.horizon import horizon_study
 from arrival_mhe.benchmarks.study.results import Study
 
-PLANTS = ("rao", "heavy-tails")
+TABLES = ("given", "learned", "heavy-tails")
 COMPARED = ("half-normal", "exponential", "uniform", "sparse", "gamma", "lognormal")
 _HORIZONS = (1, 2, 10)
 _SHORT, _LONG = 2, 10  # the horizons at which updaters, and the learner, are shown
@@ -32,15 +32,16 @@ class Trials(NamedTuple):
         )
 
 
-def tables(plant: str | None, runs: Trials, particles: int) -> Iterator[str]:
-    """For one of `PLANTS`, or both. Each comes with its title, as soon as it is ready."""
-    chosen = PLANTS if plant is None else [one_of(plant, PLANTS, "plant")]
+def tables(only: str | None, runs: Trials, particles: int) -> Iterator[str]:
+    """One of `TABLES`, or all. Each comes with its title, as soon as it is ready."""
+    chosen = TABLES if only is None else [one_of(only, TABLES, "table")]
     whole(particles, "particles", _FEWEST_PARTICLES)
     seeds = f"{runs.number} trials from seed {runs.seed}"
-    if "rao" in chosen:
-        rows = [one_law(law, runs) for law in COMPARED]
-        table = pd.DataFrame(rows, pd.Index(COMPARED, name="true law"))
-        yield _shown(f"rao: RMSE over the Bayes limit, {seeds}", table)
+    if "given" in chosen:
+        yield _shown(f"rao: RMSE over the Bayes limit, {seeds}", _by_law(given_law, runs))
+    if "learned" in chosen:
+        title = f"rao, samples {_LEARNING:,} to {_LEARNED:,}: RMSE over the Bayes limit, {seeds}"
+        yield _shown(title, _by_law(learned_law, runs))
     if "heavy-tails" in chosen:
         title = f"heavy-tails: RMSE over that of a filter with {particles:,} particles, {seeds}"
         yield _shown(title, several_noises(runs, particles))
@@ -51,24 +52,36 @@ def rao_with(law: str) -> Plant:
     return replace(make_plant("rao", law), noise=LAWS[law].times(1.0))
 
 
-def one_law(law: str, runs: Trials) -> dict[str, float]:
+def _by_law(row: Callable[[str, Trials], dict[str, float]], runs: Trials) -> pd.DataFrame:
+    return pd.DataFrame([row(law, runs) for law in COMPARED], pd.Index(COMPARED, name="true law"))
+
+
+def given_law(law: str, runs: Trials) -> dict[str, float]:
     plant = rao_with(law)
     study = runs.study(plant, [LAW, "moments", "smoother"], _HORIZONS, LIMIT)
     limit = study.cell(LIMIT).rmse
-    told = study.cell(LAW, _SHORT)
-    # A window stands in for the FIE, which is not shown here and would take most of the time.
-    long_run = replace(plant, samples=_LEARNED, settling=_LEARNING, reference_horizon=_LONG)
-    learning = runs.study(long_run, [LEARN], [_LONG], LIMIT)
     return {
         "limit": limit,
         **{f"law, N = {N}": study.cell(LAW, N).rmse / limit for N in _HORIZONS},
-        f"std/error, N = {_SHORT}": (told.reported_std or 0.0) / told.rmse,
-        f"learn, N = {_LONG}": learning.cell(LEARN, _LONG).rmse / learning.cell(LIMIT).rmse,
+        f"std/error, N = {_SHORT}": _honesty(study.cell(LAW, _SHORT)),
         **{
             f"{name}, N = {_SHORT}": study.cell(name, _SHORT).rmse / limit for name in ("moments", "smoother")
         },
         FIE: study.cell(FIE).rmse / limit,
     }
+
+
+def learned_law(law: str, runs: Trials) -> dict[str, float]:
+    # A window stands in for the FIE, which is not shown here and would be slow.
+    plant = replace(rao_with(law), samples=_LEARNED, settling=_LEARNING, reference_horizon=_LONG)
+    study = runs.study(plant, [LEARN], [_LONG], LIMIT)
+    limit, learner = study.cell(LIMIT).rmse, study.cell(LEARN, _LONG)
+    return {"limit": limit, f"learn, N = {_LONG}": learner.rmse / limit, "std/error": _honesty(learner)}
+
+
+def _honesty(cell: Cell) -> float:
+    """The reported standard deviation over the true error."""
+    return (cell.reported_std or 0.0) / cell.rmse
 
 
 def several_noises(runs: Trials, particles: int) -> pd.DataFrame:
@@ -80,7 +93,7 @@ def several_noises(runs: Trials, particles: int) -> pd.DataFrame:
         cell.name if cell.horizon is None else f"{cell.name}, N = {cell.horizon}": {
             "RMSE": cell.rmse,
             "ratio": cell.rmse / study.cell(PARTICLES).rmse,
-            "std/error": (cell.reported_std or 0.0) / cell.rmse,
+            "std/error": _honesty(cell),
             "coverage": cell.coverage,
         }
         for cell in shown

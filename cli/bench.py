@@ -79,7 +79,9 @@ def plants(
 
 @bench.command()
 def laws(
-    plant: Annotated[str | None, typer.Argument(help="rao or heavy-tails. By default, both.")] = None,
+    table: Annotated[
+        str | None, typer.Argument(help="given, learned or heavy-tails. By default, all.")
+    ] = None,
     trials: Annotated[int, typer.Option(help="Simulations of each law.")] = 12,
     seed: Annotated[int, typer.Option(help="The first trial's seed.")] = 500,
     particles: Annotated[int, typer.Option(help="For the plant with several noises.")] = 50_000,
@@ -88,7 +90,7 @@ def laws(
     """Measure the estimator with noise laws, given or learned, against the Bayes limit."""
     from arrival_mhe.benchmarks.laws import Trials, tables
 
-    for table in tables(plant, Trials(trials, seed, workers), particles):
+    for table in tables(table, Trials(trials, seed, workers), particles):
         print(table, end="\n\n", flush=True)
 
 

@@ -204,10 +204,10 @@ def test_the_benchmark_prints_a_row_for_each_law(monkeypatch):
     monkeypatch.setattr(laws, "_LEARNING", 20)
     monkeypatch.setattr(laws, "_LEARNED", 40)
     line = ["bench", "laws", "--trials", "1", "--particles", "1000"]
-    rows = {
-        row.split("|")[1].strip(): row.split("|")[2:-1]
-        for row in CliRunner().invoke(app, line).stdout.splitlines()
-        if "|" in row
-    }
-    assert_allclose(np.array(rows["sparse"][1:4], float), 1.0, atol=0.1)
-    assert float(rows["law, N = 2"][0]) < float(rows["FIE"][0])
+    lines = CliRunner().invoke(app, line).stdout.splitlines()
+    rows = [[cell.strip() for cell in row.split("|")[1:-1]] for row in lines if "|" in row]
+    given, learned = (np.array(row[1:], float) for row in rows if row[0] == "sparse")
+    assert_allclose(given[1:4], 1.0, atol=0.1)
+    assert learned[1] > 0.9
+    law, fie = (float(row[1]) for row in rows if row[0] in ("law, N = 2", "FIE"))
+    assert law < fie
