@@ -39,6 +39,8 @@ _CALM_NOISE = 0.1  # of the model's standard deviation
 # Scores, which are log-likelihoods less the best one.
 LOST = -20.0  # below this a member starts again from the best
 RESTARTED = -10.0
+# The plain filter's, for each sample. Where a bounded noise has a mean, it can be far off and predict nearly as well.
+_HANDICAP = 0.4
 
 
 class Bank(NamedTuple):
@@ -105,6 +107,8 @@ def advance_bank(bank: Bank, now: Stage, rows: Rows, keep: float, reported: Arra
 
     z, U = joint(bank.means[PLAIN], bank.roots[PLAIN], now.Q_root, now.R_root)
     evidence = assimilate_plainly(Gaussian(z, U), now.C, now.y, rows)
+    if _is_measured(now.y):
+        evidence -= _HANDICAP
     _move_on(bank, PLAIN, Gaussian(z, U), now, keep * bank.scores[PLAIN] + evidence, estimates)
     _advance_wider_root(bank, now)
 

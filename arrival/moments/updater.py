@@ -34,7 +34,7 @@ class Moments:
     def update(self, prior: Prior, window: Window) -> Prior:
         last = prior.memory
         if not last or len(last["is_noise"]) != window.E.shape[1]:  # a sample's own bounds can add a row
-            last = new_bank(prior, window)._asdict()
+            last = _first_bank(prior, window)._asdict()
         memory = _copied(last)
         guide = next_guide(last, window)
         keep = 1.0 - 1.0 / self.memory
@@ -44,6 +44,14 @@ class Moments:
         if guide is not None:
             memory.update(guide_mean=guide.mean, guide_root=guide.root)
         return Prior.from_root(mean, root, memory)
+
+
+def _first_bank(prior: Prior, window: Window) -> Bank:
+    """A nonlinear model's laws apply to vague states too: a mean left on its bound is a poor place for a tangent."""
+    bank = new_bank(prior, window)
+    if window.nonlinear is not None:
+        bank.wider_root[:] = 0.0
+    return bank
 
 
 def _copied(memory: Memory) -> dict[str, NDArray[Any]]:
