@@ -4,16 +4,29 @@ from dataclasses import dataclass
 from operator import itemgetter
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
-from arrival_mhe.arrival.moments.bank import Bank, new_bank
+from arrival_mhe.arrival.compiled import same_as
+from arrival_mhe.arrival.moments.bank import Bank, BankArrays, new_bank
 from arrival_mhe.arrival.moments.guide import next_guide
 from arrival_mhe.arrival.moments.step import next_belief
 from arrival_mhe.arrival.prior import Memory, Prior
-from arrival_mhe.arrival.window import Window
+from arrival_mhe.arrival.window import Window, WindowArrays
+from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.checks import positive
+from arrival_mhe.base.compiled import kernel
 
 _bank_arrays = itemgetter(*Bank._fields)
+
+
+@kernel
+def _unguided(
+    tuning: Array, bank: BankArrays, mean: Array, root: Array, arrays: WindowArrays
+) -> tuple[Array, Array]:
+    stages, bounds, _, _, filtered = arrays
+    (keep,) = tuning
+    return next_belief(bank, stages, bounds, filtered, keep, None)
 
 
 @dataclass(frozen=True)
@@ -31,17 +44,26 @@ class Moments:
         if positive(self.memory, "memory") < 1.0:
             raise ValueError(f"memory is a number of samples, 1 or more; got {self.memory}")
 
+    @property
+    def tuning(self) -> Array:
+        """The share of the scores and counts that is kept from one sample to the next."""
+        return np.array([1.0 - 1.0 / self.memory])
+
+    @same_as(_unguided, memory=Bank._fields)
     def update(self, prior: Prior, window: Window) -> Prior:
         last = prior.memory
         if not last or len(last["is_noise"]) != window.E.shape[1]:  # a sample's own bounds can add a row
             last = _first_bank(prior, window)._asdict()
         memory = _copied(last)
+        bank = _bank_arrays(memory)
         guide = next_guide(last, window)
-        keep = 1.0 - 1.0 / self.memory
-        mean, root = next_belief(
-            _bank_arrays(memory), window.stage_arrays, window.inequality_arrays, window.filtered, keep, guide
-        )
-        if guide is not None:
+        if guide is None:
+            mean, root = _unguided(self.tuning, bank, prior.mean, prior.root, window.arrays)
+        else:
+            (keep,) = self.tuning
+            mean, root = next_belief(
+                bank, window.stage_arrays, window.inequality_arrays, window.filtered, keep, guide
+            )
             memory.update(guide_mean=guide.mean, guide_root=guide.root)
         return Prior.from_root(mean, root, memory)
 

@@ -13,7 +13,7 @@ import arrival_mhe as am
 from arrival_mhe.arrival import EKF, make_updater
 from arrival_mhe.results.estimate import TrailEstimate
 
-COMPILED = ["fixed", "ekf", "smoother", "active-set", "forgetting", "constant-trace", "gradient"]
+COMPILED = ["fixed", "ekf", "smoother", "active-set", "forgetting", "constant-trace", "gradient", "moments"]
 
 
 class InPython:
