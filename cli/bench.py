@@ -90,8 +90,8 @@ def laws(
     """Measure the estimator with noise laws, given or learned, against the Bayes limit."""
     from arrival_mhe.benchmarks.laws import Trials, tables
 
-    for table in tables(table, Trials(trials, seed, workers), particles):
-        print(table, end="\n\n", flush=True)
+    for text in tables(table, Trials(trials, seed, workers), particles):
+        print(text, end="\n\n", flush=True)
 
 
 @bench.command(cls=ListCommand)
