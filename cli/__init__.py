@@ -10,7 +10,8 @@ import typer
 from arrival_mhe import SolverError, __version__
 from arrival_mhe.cli.arguments import ListCommand
 from arrival_mhe.cli.bench import bench
-from arrival_mhe.cli.estimate import estimate, example
+from arrival_mhe.cli.estimate import estimate
+from arrival_mhe.cli.example import example
 from arrival_mhe.cli.study import study
 from arrival_mhe.cli.tune import tune
 

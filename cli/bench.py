@@ -119,6 +119,18 @@ def speed(
 
 
 @bench.command()
+def check(
+    trials: Annotated[int, typer.Option(min=1, help="Simulations of each plant.")] = 100,
+    seed: Annotated[int, typer.Option(min=0, help="The first trial's seed.")] = 1000,
+) -> None:
+    """Count how often the check of a run passes a right tuning, and catches a wrong one."""
+    from arrival_mhe.benchmarks.verdicts import table
+
+    for line in table(trials, seed):
+        print(line, flush=True)
+
+
+@bench.command()
 def windows(
     count: Annotated[int, typer.Option(help="The number of windows.")] = 1_000_000,
     seed: Annotated[int, typer.Option(help="Another seed gives other windows.")] = 0,

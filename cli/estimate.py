@@ -1,4 +1,4 @@
-"""`arrival-mhe estimate` and `arrival-mhe example`."""
+"""`arrival-mhe estimate`."""
 
 import io
 import os
@@ -49,8 +49,8 @@ def estimate(
                 expected_rows = read * size / source.tell() if size else None
                 bar.update(task, completed=done, total=expected_rows)
         if drawing:
-            work.kept().plot().savefig(drawing, dpi=130)
-    print(work.summary(), file=sys.stderr)
+            work.kept().plot(details=True).savefig(drawing, dpi=130)
+    print(work.summary(), work.verdict(), sep="\n", file=sys.stderr)
 
 
 def _check_targets(inputs: list[Path], out: Path | None, plot: Path | None) -> None:
@@ -63,10 +63,3 @@ def _check_targets(inputs: list[Path], out: Path | None, plot: Path | None) -> N
         if target.resolve() in taken:
             raise ValueError(f"{target} would overwrite another file of this run; choose a new name")
         taken.append(target.resolve())
-
-
-def example(name: Annotated[str, typer.Argument(help="nile or tclab.")]) -> None:
-    """Print an example model file, to start your own from."""
-    from arrival_mhe.files.model_file import EXAMPLES
-
-    sys.stdout.buffer.write(EXAMPLES[one_of(name, EXAMPLES, "example")].read_bytes())

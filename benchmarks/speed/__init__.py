@@ -18,6 +18,7 @@ SUITES = {
     "advanced-column": "nonlinear",
     "column": "nonlinear",
     "carleman": "control",
+    "tuning": "tuning",
     "logs": "logs",
 }
 

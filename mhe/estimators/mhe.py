@@ -26,11 +26,13 @@ from arrival_mhe.qp import Solver
 from arrival_mhe.results.collecting import empty_run, fill_row, smoothed_run
 from arrival_mhe.results.estimate import Estimate
 from arrival_mhe.results.forecasting import future_record
+from arrival_mhe.results.predictions import Predictions
 from arrival_mhe.results.run import Run
 from arrival_mhe.terms.conditions import ConditionReader, Conditions, by_sample
 from arrival_mhe.terms.constraints import ConvexConstraints, Inequality, Rows, gather_rows
 from arrival_mhe.terms.losses import Loss, make_loss
 from arrival_mhe.terms.stated import Constraints
+from arrival_mhe.window.journal import Journal
 from arrival_mhe.window.kinds import staging_for
 from arrival_mhe.window.loop import WindowLoop
 from arrival_mhe.window.solving import WindowSolver
@@ -313,16 +315,22 @@ class MHE(Sealed):
     ) -> None:
         before = self.samples
         done = 0
+        self._session.journal = journal = Journal(self._loop.staging)
+        samples: list[int] = []  # of the rows
         is_ordinary = type(self).step is MHE.step and not any(conditions)
         try:
             with counting(len(run), "Estimating", progress) as report:
                 while done < len(run):
                     if done and is_ordinary and (taken := self._session.step_many(record, times, run, done)):
+                        samples += range(self.samples - taken, self.samples)
                         done += taken
                     else:
-                        fill_row(run, done, self._step_row(record, done, times, conditions[done]))
+                        estimate = self._step_row(record, done, times, conditions[done])
+                        fill_row(run, done, estimate)
+                        samples.append(estimate.note_in(journal))
                         done += 1
                     report(done)
+            run.predictions = Predictions.of(journal.history(), samples)
             if times is not None:
                 sampling.warn_of_gaps(self._model, times, self.samples - before)
         except BaseException as caught:
@@ -331,6 +339,8 @@ class MHE(Sealed):
                 error.add_note(f"This happened at row {done} of the record.")
             vars(error)["run"] = run.rows(slice(done))
             raise error from error.__cause__
+        finally:
+            self._session.journal = None
 
     def _step_row(
         self, record: Record, k: int, times: Array | None, conditions: Conditions | None

@@ -21,6 +21,7 @@ from arrival_mhe.window import revising
 from arrival_mhe.window.advanced import Correction, Prepared
 from arrival_mhe.window.compiled.stretch import Stretch, Stretcher
 from arrival_mhe.window.covariances import state_root
+from arrival_mhe.window.journal import Journal
 from arrival_mhe.window.jumps import tangent_jump
 from arrival_mhe.window.loop import WindowLoop
 from arrival_mhe.window.overrides import jump_at
@@ -48,6 +49,7 @@ class Session:
         self._stretch: Stretch | None = None  # while there is one, it has the state
         self._calm_since = 0  # the last sample that was not ordinary
         self.clock = Clock(self._model.dt)
+        self.journal: Journal | None = None  # during a run, which must also hear of skipped samples
         self._prepared: Prepared | None = None
         self._put_off: Correction | None = None  # while there is one, `state` lacks its measurement
         self._spent: Correction | None = None  # so that `prepare` frees it, and not the urgent `step`
@@ -115,6 +117,8 @@ class Session:
             chosen = slice(first, first + taken)
             stretch.fill(rows.x[chosen], rows.predicted[chosen], None if rows.P is None else rows.P[chosen])
             rows.status[chosen] = ["optimal"] * taken
+        if taken and self.journal is not None:
+            self.journal.note(stretch.state())
         if taken and times is not None:
             stretch.stamp(times[:taken], taken)
             self.clock = self.clock.at(float(times[taken - 1]), self.samples)
@@ -136,7 +140,9 @@ class Session:
             estimate = self.step(y, u, conditions)
             (self._stretch or self._state.span).stamp(now)
         else:
-            estimate = self._take(self._loop.advance_by(self._started(), steps, y, u, conditions))
+            estimate = self._take(
+                self._loop.advance_by(self._started(), steps, y, u, conditions, self.journal)
+            )
         self.clock = clock.at(now, self.samples)
         return estimate
 

@@ -20,6 +20,7 @@ from arrival_mhe.qp import SolverError
 from arrival_mhe.results.run import Run
 
 SETTLING = 10  # samples that the prediction error leaves out
+MAX_CHECKED = 10_000  # rows, from the first, by which the tuning is judged
 MAX_PLOTTED = 50_000  # samples; a longer run is thinned
 # The samples of one run of the estimator. They double while a run is quick, so that output keeps coming.
 _FIRST_PIECE = 16
@@ -37,6 +38,7 @@ class LogFilter:
         self._keep = keep
         self._mhe = described.estimator()
         self._runs: list[Run] = []  # kept for a plot
+        self._first_runs: list[Run] = []  # kept for the check
         self._stride = 1  # between the rows that are kept
         self._statuses: Counter[str] = Counter()
         self._count = 0  # of the rows
@@ -165,10 +167,13 @@ class LogFilter:
         self._squares += np.nansum(errors**2)
         self._measured += int(np.count_nonzero(~np.isnan(errors)))
         self._statuses.update(run.status)
+        if self._count < MAX_CHECKED:
+            self._first_runs.append(replace(run.rows(slice(MAX_CHECKED - self._count)), P=None))
         if self._keep:
-            self._runs.append(run.rows(slice(-self._count % self._stride, None, self._stride)))
+            thinned = run.rows(slice(-self._count % self._stride, None, self._stride))
+            self._runs.append(thinned if self._stride == 1 else replace(thinned, predictions=None))
             if (self._count + len(run)) / self._stride > MAX_PLOTTED:
-                self._runs = [self.kept().rows(slice(None, None, 2))]
+                self._runs = [replace(self.kept().rows(slice(None, None, 2)), predictions=None)]
                 self._stride *= 2
         self._count += len(run)
 
@@ -176,6 +181,15 @@ class LogFilter:
         if not self._runs:
             raise ValueError("there are no samples to plot")
         return self._runs[0].followed_by(self._runs[1:])
+
+    def verdict(self) -> str:
+        """Of `Run.check`, on the first rows."""
+        if not self._first_runs:
+            return "There are no readings to judge the tuning by."
+        report = self._first_runs[0].followed_by(self._first_runs[1:]).check()
+        return f"{report}" + (
+            f"\nOnly the first {MAX_CHECKED:,} rows were judged." if self._count > MAX_CHECKED else ""
+        )
 
     def summary(self) -> str:
         parts = [f"{self._count} rows"]

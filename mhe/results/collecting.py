@@ -4,8 +4,10 @@ import numpy as np
 
 from arrival_mhe.base.records import Record
 from arrival_mhe.results.estimate import Estimate
+from arrival_mhe.results.predictions import Predictions
 from arrival_mhe.results.run import Run
 from arrival_mhe.window.covariances import smoothed_covariances
+from arrival_mhe.window.journal import Journal
 from arrival_mhe.window.staging import Staging
 from arrival_mhe.window.state import State
 
@@ -27,6 +29,8 @@ def empty_run(staging: Staging, record: Record, covariance: bool) -> Run:
         algebraic_names=model.algebraic_names,
         output_names=record.output_names,
         x_bounds=staging.rows.x_bounds,
+        u=record.u,
+        input_names=model.input_names,
     )
 
 
@@ -56,4 +60,7 @@ def smoothed_run(
     run.status = [state.solution.status] * len(run)
     if run.weights is not None:
         run.weights = staging.weights(state)[stages]
+    journal = Journal(staging)
+    journal.note(state)
+    run.predictions = Predictions.of(journal.history(), stages)
     return run

@@ -1,15 +1,16 @@
 """A run's data, apart from the tables and plots that are made of it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
 from arrival_mhe.base.arrays import Array
+from arrival_mhe.results.predictions import Predictions
 
 FORECAST = "forecast"  # the status of each row of one
-_ARRAYS = ("x", "P", "z", "y", "predicted", "weights", "S")  # those with a row for each sample
+_ARRAYS = ("x", "P", "z", "y", "predicted", "weights", "S", "u")  # those with a row for each sample
 
 
 @dataclass(repr=False)
@@ -26,9 +27,11 @@ class Columns:
     algebraic_names: tuple[str, ...]
     output_names: tuple[str, ...]
     x_bounds: tuple[Array, Array]
-    S: Array | None = (
-        None  # (T, ny, ny) in a forecast: the covariance of the readings to come about `predicted`
-    )
+    # (T, ny, ny) in a forecast: the covariance of the readings to come about `predicted`
+    S: Array | None = None
+    u: Array | None = None  # the inputs
+    input_names: tuple[str, ...] = ()
+    predictions: Predictions | None = field(default=None, compare=False)  # for `loglik` and `check`
 
     def __len__(self) -> int:
         return len(self.x)
@@ -50,7 +53,8 @@ class Columns:
     def rows(self, chosen: slice) -> Self:
         """A part of the run."""
         present = [name for name in (*_ARRAYS, "status", "index") if getattr(self, name) is not None]
-        return replace(self, **{name: getattr(self, name)[chosen] for name in present})
+        parts = {name: getattr(self, name)[chosen] for name in present}
+        return replace(self, **parts, predictions=self.predictions and self.predictions.rows(chosen))
 
     def followed_by(self, later: Sequence[Self]) -> Self:
         """With further runs, all with pandas indexes."""
@@ -60,4 +64,6 @@ class Columns:
             name: np.concatenate([getattr(run, name) for run in runs]) for name in present
         }
         status = [entry for run in runs for entry in run.status]
-        return replace(self, **arrays, status=status, index=self.index.append([run.index for run in later]))
+        index = self.index.append([run.index for run in later])
+        predictions = self.predictions and self.predictions.followed_by([run.predictions for run in later])
+        return replace(self, **arrays, status=status, index=index, predictions=predictions)

@@ -7,6 +7,7 @@ from arrival_mhe.base.arrays import Array
 from arrival_mhe.window.advanced import Correction
 from arrival_mhe.window.compiled.trail import Trail
 from arrival_mhe.window.covariances import smoothed_covariances, state_root
+from arrival_mhe.window.journal import Journal
 from arrival_mhe.window.mean import posterior_mean
 from arrival_mhe.window.overrides import jump_at
 from arrival_mhe.window.staging import Staging
@@ -41,6 +42,12 @@ class Estimate:
     def _full(self) -> State:
         """The solve of the whole window."""
         return self._source if isinstance(self._source, State) else self._source.settled()
+
+    def note_in(self, journal: Journal) -> int:
+        """Return the number of its sample."""
+        state = self._full
+        journal.note(state)
+        return state.span.samples - 1
 
     @property
     def status(self) -> str:

@@ -12,6 +12,7 @@ from arrival_mhe.base.arrays import Array, Values
 from arrival_mhe.base.records import ordered_columns
 from arrival_mhe.results import style
 from arrival_mhe.results.columns import FORECAST, Columns
+from arrival_mhe.results.details_plot import draw_details, panel_count
 from arrival_mhe.results.fans import draw_fans, times_ahead
 from arrival_mhe.terms.losses import REJECTED
 
@@ -23,6 +24,7 @@ def plot_run(
     truth: Values,
     states: str | int | Sequence[str | int] | None,
     forecast: Columns | None = None,
+    details: bool = False,
 ) -> Figure:
     names = [*run.state_names, *run.algebraic_names]
     chosen = _positions(states, names)
@@ -32,7 +34,14 @@ def plot_run(
         true = checks.record(ordered_columns(truth, run.state_names, "truth"), len(run.state_names), "truth")
     t = _times(run)
     label = getattr(run.index, "name", None) or _axis_label(run)
-    figure, axes = style.time_panels(outputs + len(chosen), label, rotation=20 if t.dtype.kind == "M" else 0)
+    if details and run.status[:1] == [FORECAST]:
+        raise ValueError("a forecast has no prediction errors; plot it without details")
+    count = outputs + len(chosen)
+    further = panel_count(run) if details else 0
+    figure, axes = style.time_panels(count + further, label, rotation=20 if t.dtype.kind == "M" else 0)
+    if details:
+        draw_details(axes[count:], t, run)
+        axes = axes[:count]
 
     if run.status[:1] == [FORECAST]:
         draw_fans(axes, outputs, chosen, t, run)

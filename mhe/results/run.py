@@ -7,10 +7,13 @@ import numpy as np
 
 from arrival_mhe.base.arrays import Array, Values
 from arrival_mhe.results.columns import Columns
+from arrival_mhe.results.predictions import Predictions
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+    from arrival_mhe.results.checking.report import Report
 
 
 class Run(Columns):
@@ -24,6 +27,34 @@ class Run(Columns):
         errors = (self.y - self.predicted)[skip:]
         measured = ~np.isnan(self.y[skip:])
         return float(np.sqrt(np.mean(errors[measured] ** 2))) if measured.any() else np.nan
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood of the run's readings, each given those before it. It does not depend on the updater.
+
+        It is the Kalman filter's, with the true means and covariances of noises that have bounds or laws.
+        """
+        if np.isnan(self.y).all():
+            return 0.0
+        predictions = self._predictions()
+        return float(predictions.replay.log_densities[predictions.counted(self.y)].sum())
+
+    def check(self) -> "Report":
+        """Test that filter's prediction errors for bias, size and whiteness. Print the report to see what to change."""
+        from arrival_mhe.results.checking.findings import checked
+        from arrival_mhe.results.checking.report import Report
+
+        if np.isnan(self.y).all():
+            return Report([], [], 0, list(self.output_names))
+        predictions = self._predictions()
+        return checked(predictions.replay, predictions.counted(self.y), self.output_names)
+
+    def _predictions(self) -> Predictions:
+        if self.predictions is None:
+            raise ValueError(
+                "this run failed or was put together, and holds no predictions; use a result of run or smooth"
+            )
+        return self.predictions
 
     def to_frame(self, details: bool = False) -> "pd.DataFrame":
         """A column for each state. `details` adds standard deviations, predictions, weights and the status."""
@@ -53,11 +84,13 @@ class Run(Columns):
         states: str | int | Sequence[str | int] | None = None,
         *,
         forecast: "Run | None" = None,
+        details: bool = False,
     ) -> "Figure":
         """Measurements, estimates, bounds and uncertainty. `states` picks some by name or position.
 
         A `forecast` is drawn as a fan after the run. One can also be plotted by itself.
+        `details` adds the inputs, and the prediction errors that `check` tests with their band.
         """
         from arrival_mhe.results.plots import plot_run
 
-        return plot_run(self, truth, states, forecast)
+        return plot_run(self, truth, states, forecast, details)

@@ -12,6 +12,7 @@ from arrival_mhe.base import sampling
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.terms.conditions import Conditions
 from arrival_mhe.window import overrides
+from arrival_mhe.window.journal import Journal
 from arrival_mhe.window.laws import LawWindow
 from arrival_mhe.window.mean import at_mean
 from arrival_mhe.window.relock import Relock
@@ -125,12 +126,20 @@ class WindowLoop:
         return np.zeros(self._model.nu) if held is None else held
 
     def advance_by(
-        self, state: State, steps: sampling.Steps, y: Array, u: Array | None, conditions: Conditions | None
+        self,
+        state: State,
+        steps: sampling.Steps,
+        y: Array,
+        u: Array | None,
+        conditions: Conditions | None,
+        journal: Journal | None = None,
     ) -> State:
         """Through any samples that were skipped, to this one."""
         for time in steps.skipped_times():
             state = self.advance(state, y * math.nan, state.u, steps.length)
             state.span.stamp(time)
+            if journal is not None:
+                journal.note(state)
         state = self.advance(state, y, u, steps.length, conditions)
         state.span.stamp(steps.end)
         return state

@@ -1,6 +1,5 @@
 """A model's noises over a record, with the bounds and laws that an estimator would give them."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -8,7 +7,8 @@ import numpy as np
 from arrival_mhe.arrival import Prior
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.sampling import Samples
-from arrival_mhe.estimators.tuning.noises import Cut, Family, Noise, Stated, Stretched, Summed
+from arrival_mhe.filters.likelihood.noises import Cut, Family, Noise, Shape, Stated, Stretched, Summed
+from arrival_mhe.filters.likelihood.record import stacked
 from arrival_mhe.models.base import Model
 from arrival_mhe.models.linear import LinearModel
 from arrival_mhe.terms.constraints import Rows
@@ -30,14 +30,9 @@ def described_noises(model: Model, samples: Samples, rows: Rows, prior: Prior) -
     return w, v
 
 
-def stacked(matrices: Sequence[Array]) -> Array:
-    """With one entry if that serves all samples."""
-    return np.array(matrices[:1] if all(matrix is matrices[0] for matrix in matrices) else matrices)
-
-
-def _shapes(model: Model, rows: Rows, prior: Prior) -> dict[int, Cut | Stated]:
+def _shapes(model: Model, rows: Rows, prior: Prior) -> dict[int, Shape]:
     """By their places in (w, v). A law that is still to be learned counts as the model's Gaussian."""
-    shapes: dict[int, Cut | Stated] = {}
+    shapes: dict[int, Shape] = {}
     for row, lower, upper in zip(rows.E, rows.lower, rows.upper, strict=True):
         noise = int(row.argmax()) - model.nx
         if noise >= 0 and (np.isfinite(lower) or np.isfinite(upper)):

@@ -1,6 +1,5 @@
 """A record under a model whose variances are still open, as the stages of a Kalman filter."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,19 +7,17 @@ import numpy as np
 from arrival_mhe.arrival import Prior
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.sampling import Samples
-from arrival_mhe.estimators.tuning.described import described_noises, stacked
-from arrival_mhe.estimators.tuning.noises import Moments
+from arrival_mhe.estimators.tuning.described import described_noises
 from arrival_mhe.filters.gaussian import Gaussian
+from arrival_mhe.filters.likelihood.record import LinearRecord, stages_of
+from arrival_mhe.filters.likelihood.screening import screened_densities
+from arrival_mhe.filters.likelihood.walk import Walk
 from arrival_mhe.filters.maps import AffineMap, NoisyMap
-from arrival_mhe.filters.screening import screened_loglik
 from arrival_mhe.filters.stages import Stages
-from arrival_mhe.filters.walk import Walk
 from arrival_mhe.models.base import Model
 from arrival_mhe.models.linear import LinearModel
 from arrival_mhe.terms.constraints import Rows
 from arrival_mhe.terms.losses import Loss, doubted_channels
-
-_NOT_YET = np.zeros((0, 0, 0))  # the noises' roots, which each choice of factors fills in
 
 
 class Tangent(NamedTuple):
@@ -53,20 +50,20 @@ class Problem:
         """Those of w, and those of v."""
         return factors[: self.w.family.count], factors[self.w.family.count :]
 
-    def moments(self, factors: Array) -> tuple[Moments, Moments]:
-        of_w, of_v = self.split(factors)
-        return self.w.moments(of_w), self.v.moments(of_v)
+    def record(self, stages: Stages) -> LinearRecord:
+        return LinearRecord(self.start, stages, self.w, self.v)
 
     def tangent_at_start(self, count: int) -> Stages:
         """The first samples' at x0, which is exact for a linear model."""
         x = self._within_bounds(self.start)
         steps = [transition.linearised(x) for transition in self._transitions[:count]]
         sensors = [sensor.linearised(x) for sensor in self._sensors[:count]]
-        return _stages(steps, sensors, self.y[:count] - np.array([sensor.offset for sensor in sensors]))
+        return stages_of(steps, sensors, self.y[:count] - np.array([sensor.offset for sensor in sensors]))
 
     def tangent(self, factors: Array) -> Tangent:
         """Along the extended Kalman filter under these factors, with angles unwrapped and gross errors cleaned."""
-        w, v = self.moments(factors)
+        of_w, of_v = self.split(factors)
+        w, v = self.w.moments(of_w), self.v.moments(of_v)
         walk = Walk(self.start, self.model.angles, self._doubted)
         steps, sensors, readings = [], [], []
         for k, y in enumerate(self.y):
@@ -80,7 +77,9 @@ class Problem:
             raise FloatingPointError("the filter's predictions are not finite")
         left_out = int(np.count_nonzero(np.isnan(cleaned) & ~np.isnan(self.y)))
         return Tangent(
-            _stages(steps, sensors, cleaned), screened_loglik(errors, variances, self._doubted), left_out
+            stages_of(steps, sensors, cleaned),
+            float(screened_densities(errors, variances, self._doubted).sum()),
+            left_out,
         )
 
     def _step_from(self, belief: Gaussian, transition: NoisyMap) -> AffineMap:
@@ -101,15 +100,3 @@ class Problem:
         pull = np.linalg.lstsq(P[np.ix_(outside, outside)], excess)[0]
         moved: Array = np.clip(x + P[:, outside] @ pull, lower, upper)
         return moved
-
-
-def _stages(steps: Sequence[AffineMap], sensors: Sequence[AffineMap], y: Array) -> Stages:
-    return Stages(
-        A=stacked([step.matrix for step in steps]),
-        G=stacked([step.gain for step in steps]),
-        Q_root=_NOT_YET,
-        b=stacked([step.offset for step in steps]),
-        C=stacked([sensor.matrix for sensor in sensors]),
-        R_root=_NOT_YET,
-        y=np.ascontiguousarray(y),
-    )

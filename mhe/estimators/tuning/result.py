@@ -4,11 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from arrival_mhe.base.arrays import Array
 from arrival_mhe.models.base import Model
-
-_RIDGE = 1e-9  # an eigenvalue of the information's correlations below which the likelihood is flat
-_ON_RIDGE = 1e-3  # a variance's part in such a direction, from which the data cannot place it
 
 HELD = "held fixed"
 ZERO = "zero, and stays so"
@@ -42,16 +38,3 @@ class Tuning:
         return "\n".join([*lines, f"Log-likelihood {self.loglik:.3f}.", *self.notes])
 
     __repr__ = __str__
-
-
-def relative_deviations(information: Array) -> Array:
-    """Each factor's standard deviation over its value, from the information about their logarithms."""
-    deviations = np.full(len(information), np.inf)
-    seen = np.flatnonzero(information.diagonal() > 0.0)
-    sizes = np.sqrt(information.diagonal()[seen])
-    curvatures, directions = np.linalg.eigh(information[np.ix_(seen, seen)] / np.outer(sizes, sizes))
-    is_flat = curvatures < _RIDGE
-    variances = (directions[:, ~is_flat] ** 2 / curvatures[~is_flat]).sum(axis=1)
-    is_placed = np.linalg.norm(directions[:, is_flat], axis=1) < _ON_RIDGE
-    deviations[seen[is_placed]] = (np.sqrt(variances) / sizes)[is_placed]
-    return deviations

@@ -7,9 +7,9 @@ import numpy as np
 
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.errors import ModelError
-from arrival_mhe.estimators.tuning.climb import Surface, Top
 from arrival_mhe.estimators.tuning.problem import Problem, Tangent
 from arrival_mhe.estimators.tuning.start import equal_shares, shares_of_change
+from arrival_mhe.filters.likelihood.climb import Surface, Top
 
 Tick = Callable[[], None]
 Outcome = TypeVar("Outcome")
@@ -49,7 +49,7 @@ def search(problem: Problem, groups: Array, tick: Tick) -> Found:
         starts = [equal_shares(shares, groups), np.ones(groups.shape[1])]
         if not problem.is_exact:
             return _with_new_tangents(problem, groups, starts, tick)
-        surface = Surface(problem, stages, groups)
+        surface = Surface(problem.record(stages), groups)
         rough = _best_of(starts, lambda start: surface.climb(start, _ROUGH, tick), lambda top: top.loglik)
         top = surface.climb(rough.factors, _FINE, tick)
         return Found(top.factors, top.loglik, top.information, 0, top.is_reached)
@@ -57,7 +57,7 @@ def search(problem: Problem, groups: Array, tick: Tick) -> Found:
 
 def _with_new_tangents(problem: Problem, groups: Array, starts: list[Array], tick: Tick) -> Found:
     def climbed(factors: Array, tangent: Tangent, tolerance: float) -> _Round:
-        top = Surface(problem, tangent.stages, groups).climb(factors, tolerance, tick)
+        top = Surface(problem.record(tangent.stages), groups).climb(factors, tolerance, tick)
         return _Round(top, problem.tangent(top.factors))
 
     def tried(start: Array) -> _Round:

@@ -13,10 +13,11 @@ from arrival_mhe.base.progress import ticking
 from arrival_mhe.base.records import as_record, whole_samples
 from arrival_mhe.estimators.tuning import result
 from arrival_mhe.estimators.tuning.choices import Patterns, chosen, entry_names, groups_of
-from arrival_mhe.estimators.tuning.noises import Stated
 from arrival_mhe.estimators.tuning.problem import Problem
-from arrival_mhe.estimators.tuning.result import Tuning, relative_deviations
+from arrival_mhe.estimators.tuning.result import Tuning
 from arrival_mhe.estimators.tuning.search import Found, search
+from arrival_mhe.filters.likelihood.climb import relative_deviations
+from arrival_mhe.filters.likelihood.noises import Stated
 from arrival_mhe.models.base import Model
 from arrival_mhe.models.variances import is_diagonal
 from arrival_mhe.terms.constraints import gather_rows

@@ -9,8 +9,8 @@ from arrival_mhe.base.arrays import Array
 from arrival_mhe.filters.angles import Angles
 from arrival_mhe.filters.gaussian import Gaussian, marginal
 from arrival_mhe.filters.kalman import advance, joint
+from arrival_mhe.filters.likelihood.screening import measure_screened
 from arrival_mhe.filters.maps import AffineMap
-from arrival_mhe.filters.screening import measure_screened
 
 _NO_NOISE = np.zeros((0, 0))
 

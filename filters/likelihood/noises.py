@@ -87,6 +87,20 @@ class Stated(NamedTuple):
         return stretch * self.mean, stretch**2 * self.variance
 
 
+class Proportional(NamedTuple):
+    """A noise whose moments are known at one size. Its mean grows with its standard deviation."""
+
+    means: Array
+    spreads: Array
+
+    def moments(self, spreads: Array) -> tuple[Array, Array]:
+        stretch = np.divide(spreads, self.spreads, out=np.ones(len(spreads)), where=self.spreads > 0.0)
+        return stretch * self.means, spreads**2
+
+
+Shape = Cut | Stated | Proportional
+
+
 class Moments(NamedTuple):
     means: Array
     roots: Array
@@ -105,15 +119,16 @@ class Noise(NamedTuple):
     """w or v."""
 
     family: Family
-    shapes: dict[int, Cut | Stated]  # of the entries that are not Gaussian, each independent of all others
+    shapes: dict[int, Shape]  # of the entries that are not Gaussian
 
     def moments(self, factors: Array) -> Moments:
         roots = self.family.roots(factors)
         means = np.zeros(roots.shape[:2])
         for j, shape in self.shapes.items():
-            means[:, j], variances = shape.moments(np.linalg.norm(roots[:, :, j], axis=1))
-            roots[:, :, j] = 0.0
-            roots[:, j, j] = np.sqrt(variances)
+            spreads = np.linalg.norm(roots[:, :, j], axis=1)
+            means[:, j], variances = shape.moments(spreads)
+            roots[:, :, j] *= (np.sqrt(variances) / np.where(spreads > 0.0, spreads, 1.0))[:, None]
+            roots[:, j, j] += np.sqrt(variances) * (spreads == 0.0)  # a law may stand in for no noise
         return Moments(means, roots)
 
     def slopes(self, factors: Array, i: int) -> MomentSlopes:

@@ -31,11 +31,9 @@ class Slopes(NamedTuple):
 
 
 def log_densities(errors: Array, variances: Array) -> Array:
-    """Of each error that is not NaN."""
-    measured = ~np.isnan(errors)
-    e, S = errors[measured], variances[measured]
-    densities: Array = -0.5 * (e * e / S + np.log(2.0 * math.pi * S))
-    return densities
+    """Of each error, and 0 where nothing was measured."""
+    densities = -0.5 * (errors * errors / variances + np.log(2.0 * math.pi * variances))
+    return np.where(np.isnan(errors) & np.isnan(variances), 0.0, densities)
 
 
 @kernel
@@ -135,23 +133,26 @@ def _before_reading(r: Array, N: Array, h: Array, K: Array, e: float, S: float) 
 
 
 @kernel
-def response(arrays: StageArrays, errors: Array, variances: Array, gains: Array, pushes: Array) -> Array:
-    """What these values (T, nw + ny) of the noises add to each error, in its standard deviations."""
+def response(
+    arrays: StageArrays, errors: Array, variances: Array, gains: Array, start: Array, pushes: Array
+) -> tuple[Array, Array]:
+    """The fields of a `Response` to these offsets of the first x and of the noises (T, nw + ny)."""
     stages = Stages(*arrays)
     T, ny, nz = gains.shape
-    nx = stages.A.shape[1]
-    added = np.zeros((T, ny))
+    nx = len(start)
+    standard, plain = np.zeros((T, ny)), np.zeros((T, ny))
     unseen = np.zeros(nz)  # the part of their effect on z that the filter has not yet caught up with
-    following = np.zeros(nx)
+    following = start.copy()
     for k in range(T):
         for i in range(nz):
             unseen[i] = following[i] if i < nx else pushes[k, i - nx]
         A, G, C = stage(stages.A, k), stage(stages.G, k), stage(stages.C, k)
         for channel in range(ny):
             if not np.isnan(errors[k, channel]):
+                plain[k, channel] = dot(C[channel], following) + pushes[k, nz - nx - ny + channel]
                 error = dot(C[channel], unseen) + unseen[nz - ny + channel]
-                added[k, channel] = error / math.sqrt(variances[k, channel])
+                standard[k, channel] = error / math.sqrt(variances[k, channel])
                 add_multiple(unseen, -error, gains[k, channel])
         for i in range(nx):
             following[i] = dot(A[i], unseen) + dot(G[i], unseen[nx:])
-    return added
+    return standard, plain

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel
 from arrival_mhe.filters.gaussian import concentrate, dot, move
-from arrival_mhe.filters.innovations import log_densities
 from arrival_mhe.filters.kalman import sensor_row
+from arrival_mhe.filters.likelihood.innovations import log_densities
 
 # In standard deviations of the prediction error.
 CLIPPED = 2.0  # a larger error counts as this one. So up to a fifth of the readings may be wrong
@@ -22,19 +22,19 @@ _DENSITY = math.exp(-0.5 * CLIPPED**2) / math.sqrt(2.0 * math.pi)
 _RESTORING = 1.0 / math.sqrt(1.0 - 2.0 * CLIPPED * _DENSITY + (CLIPPED**2 - 1.0) * _TAILS)
 
 
-def screened_loglik(errors: Array, variances: Array, doubted: NDArray[np.bool_]) -> float:
-    """The Gaussian log-likelihood, in which no error of a doubted channel costs more than the least gross one."""
+def screened_densities(errors: Array, variances: Array, doubted: NDArray[np.bool_]) -> Array:
+    """As `log_densities`, but no error of a doubted channel costs more than the least gross one."""
     limits = np.where(doubted, GROSS, np.inf) * np.sqrt(variances)
-    return float(log_densities(np.clip(errors, -limits, limits), variances).sum())
+    return log_densities(np.clip(errors, -limits, limits), variances)
 
 
 @kernel
 def measure_screened(
     z: Array, U: Array, C: Array, y: Array, doubted: Array, streaks: Array
 ) -> tuple[Array, Array]:
-    """As `measure`, with the readings of the `doubted` channels cleaned in place. Return the errors and their variances.
+    """As `measure`, with the readings of the `doubted` channels cleaned in place.
 
-    The errors are those before cleaning. `streaks` counts each channel's gross errors in a row.
+    Return the errors before cleaning, and their variances. `streaks` counts each channel's gross errors in a row.
     """
     h = np.empty(len(z))
     errors = np.full(len(y), np.nan)

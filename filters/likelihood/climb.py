@@ -11,10 +11,9 @@ import numpy as np
 from scipy.optimize import nnls
 
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.estimators.tuning.problem import Problem
-from arrival_mhe.filters import innovations as kernels
-from arrival_mhe.filters.innovations import Innovations, Slopes, log_densities
-from arrival_mhe.filters.stages import Stages
+from arrival_mhe.filters.likelihood import innovations as kernels
+from arrival_mhe.filters.likelihood.innovations import Slopes
+from arrival_mhe.filters.likelihood.record import Filtered, LinearRecord
 
 _MOST_STEPS = 200
 _LARGEST_FALL = 0.99  # the share of itself that a variance may lose in one step
@@ -24,15 +23,10 @@ _NEGLIGIBLE = (
 _DAMPING = 1e-8  # of the information's diagonal, for variances that the data cannot tell apart
 _HALVINGS = 16  # of a step, before the top counts as reached
 _LARGEST_CORRECTION = 1e12  # of the information, for a variance that is far off
+_RIDGE = 1e-9  # an eigenvalue of the information's correlations below which the likelihood is flat
+_ON_RIDGE = 1e-3  # a variance's part in such a direction, from which the data cannot place it
 _NO_INFORMATION = 1e-200
 _RANGE = 1e40  # of a factor either way. Only data without any noise lead there
-
-
-class Point(NamedTuple):
-    factors: Array
-    loglik: float
-    stages: Stages
-    innovations: Innovations
 
 
 class Derivatives(NamedTuple):
@@ -52,30 +46,14 @@ class Top(NamedTuple):
 
 
 class Surface:
-    """The log-likelihood of one tangent. Each row of `groups` marks the factors that move together."""
+    """The log-likelihood of a record. Each row of `groups` marks the factors that move together."""
 
-    def __init__(self, problem: Problem, stages: Stages, groups: Array) -> None:
-        self._problem = problem
-        self._stages = stages
+    def __init__(self, record: LinearRecord, groups: Array) -> None:
+        self._record = record
         self._groups = groups
 
-    def at(self, factors: Array) -> Point:
-        w, v = self._problem.moments(factors)
-        stages = self._stages._replace(Q_root=w.roots, R_root=v.roots)
-        means = self._side_by_side(w.means, v.means)
-        found = Innovations(*kernels.innovations(*self._problem.start, stages[:], means))
-        is_sound = np.array_equal(np.isfinite(found.errors), ~np.isnan(stages.y))
-        loglik = float(log_densities(found.errors, found.variances).sum()) if is_sound else -np.inf
-        return Point(factors, loglik, stages, found)
-
-    def _side_by_side(self, of_w: Array, of_v: Array) -> Array:
-        both = np.empty((max(len(of_w), len(of_v)), of_w.shape[1] + of_v.shape[1]))
-        both[:, : of_w.shape[1]] = of_w
-        both[:, of_w.shape[1] :] = of_v
-        return both
-
-    def derivatives(self, point: Point) -> Derivatives:
-        """With a slope dΣ of a noise's covariance and dμ of its mean, the gradient is Σ dμᵀr + ½ rᵀdΣ r - ½ tr(N dΣ)."""
+    def derivatives(self, point: Filtered) -> Derivatives:
+        """The gradient is Σ dμᵀr + ½ rᵀdΣ r - ½ tr(N dΣ), for slopes dμ and dΣ of the noises' moments."""
         slopes = Slopes(*kernels.slopes(point.stages[:], *point.innovations))
         count = len(self._groups)
         seen, expected, by_means = np.zeros((3, count))
@@ -94,18 +72,19 @@ class Surface:
 
     def _effects(self, factors: Array, slopes: Slopes, members: list[int]) -> tuple[Array, Array, float]:
         """dΣ r and dμ at each sample, and the sum of ½ tr(N dΣ)."""
-        problem = self._problem
-        of_w, of_v = problem.split(factors)
+        record = self._record
+        nw = slopes.N_w.shape[1]
+        of_w, of_v = record.split(factors)
         pushes, shifts = np.zeros((2, *slopes.r.shape))
         expected = 0.0
         for i in members:
             if i < len(of_w):
-                slope, N, part = problem.w.slopes(of_w, i), slopes.N_w, slice(problem.model.nw)
+                slope, N, part = record.w.slopes(of_w, i), slopes.N_w, slice(nw)
             else:
                 slope, N, part = (
-                    problem.v.slopes(of_v, i - len(of_w)),
+                    record.v.slopes(of_v, i - len(of_w)),
                     slopes.N_v,
-                    slice(problem.model.nw, None),
+                    slice(nw, None),
                 )
             r = slopes.r[:, part]
             pushes[:, part] += (
@@ -115,12 +94,12 @@ class Surface:
             expected += 0.5 * float(np.vdot(N, slope.covariances))
         return pushes, shifts, expected
 
-    def _response(self, point: Point, pushes: Array) -> Array:
-        return kernels.response(point.stages[:], *point.innovations, pushes).ravel()
+    def _response(self, point: Filtered, pushes: Array) -> Array:
+        return point.response(np.zeros_like(self._record.start.mean), pushes).standard.ravel()
 
     def climb(self, factors: Array, tolerance: float, tick: Callable[[], None]) -> Top:
         """Until a step promises less log-likelihood than the tolerance."""
-        point = self.at(factors)
+        point = self._record.filtered(factors)
         start = point.loglik
         if not np.isfinite(start):
             raise FloatingPointError("the filter's predictions are not finite")
@@ -134,10 +113,12 @@ class Surface:
             point = higher
         return Top(point.factors, point.loglik, derivatives.information, point.loglik - start, False)
 
-    def _along(self, point: Point, step: Array) -> Point | None:
+    def _along(self, point: Filtered, step: Array) -> Filtered | None:
         """A higher point, if there is one. A rise that is too large is halved in its logarithm."""
         for _ in range(_HALVINGS):
-            trial = self.at(np.clip(point.factors * (1.0 + step @ self._groups), 1.0 / _RANGE, _RANGE))
+            trial = self._record.filtered(
+                np.clip(point.factors * (1.0 + step @ self._groups), 1.0 / _RANGE, _RANGE)
+            )
             if trial.loglik > point.loglik:
                 return trial
             step = np.where(step > 1.0, np.sqrt(1.0 + np.abs(step)) - 1.0, 0.5 * step)
@@ -166,3 +147,16 @@ def _newton_step(derivatives: Derivatives) -> Array:
     )
     step[moves] = np.maximum((lowest + above_lowest) / units, -_LARGEST_FALL)
     return step
+
+
+def relative_deviations(information: Array) -> Array:
+    """Each factor's standard deviation over its value, from the information about their logarithms."""
+    deviations = np.full(len(information), np.inf)
+    seen = np.flatnonzero(information.diagonal() > 0.0)
+    sizes = np.sqrt(information.diagonal()[seen])
+    curvatures, directions = np.linalg.eigh(information[np.ix_(seen, seen)] / np.outer(sizes, sizes))
+    is_flat = curvatures < _RIDGE
+    variances = (directions[:, ~is_flat] ** 2 / curvatures[~is_flat]).sum(axis=1)
+    is_placed = np.linalg.norm(directions[:, is_flat], axis=1) < _ON_RIDGE
+    deviations[seen[is_placed]] = (np.sqrt(variances) / sizes)[is_placed]
+    return deviations

@@ -1,0 +1,1 @@
+"""Whether a run's prediction errors are as its model says."""
