@@ -61,13 +61,20 @@ class Predictions(NamedTuple):
             if after.staging is not before.staging or not first <= ends <= after.pieces[-1].samples:
                 return None
         samples = np.concatenate([part.samples for part in parts])
-        return Predictions(_Source(histories[0].followed_by(histories[1:])), samples)
+        joined = histories[0].followed_by(histories[1:])
+        numbers = np.array(list(joined.places()))
+        if np.isfinite(
+            times := joined.times_of(numbers)
+        ).all():  # a late sample may have moved the numbers on
+            given = [history.times_of(part.samples) for history, part in zip(histories, parts, strict=True)]
+            samples = numbers[np.searchsorted(times, np.concatenate(given))]
+        return Predictions(_Source(joined), samples)
 
     def counted(self, y: Array) -> NDArray[np.bool_]:
         """Which of the replay's readings are among the run's rows y."""
         is_counted = np.zeros(self.replay.errors.shape, bool)
         np.logical_or.at(is_counted, self.samples - self.replay.first, ~np.isnan(y))
-        return is_counted
+        return is_counted & ~np.isnan(self.replay.y)
 
     def errors(self, y: Array) -> tuple[Array, Array]:
         """The prediction errors in the run's rows y, and their standard deviations."""

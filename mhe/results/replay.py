@@ -28,6 +28,7 @@ class Replay(NamedTuple):
     """Arrays have a row for each sample and a column for each channel, with NaN where nothing was measured."""
 
     first: int  # the number of the first sample
+    y: Array
     errors: Array  # each channel's by itself
     std: Array
     log_densities: Array  # each given the channels before it, so that they add up
@@ -76,6 +77,7 @@ def replayed(history: History) -> Replay:
     )
     return Replay(
         first=min(places),
+        y=np.array([span.tape.y[row] for span, row in places.values()]),
         errors=np.array([sample.errors for sample in samples]),
         std=np.array([sample.std for sample in samples]),
         log_densities=screened_densities(readings.errors, readings.variances, doubted),

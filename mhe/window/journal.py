@@ -1,6 +1,9 @@
 """The samples of a run, kept so that they can be gone through again after the window has moved on."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
+
+import numpy as np
 
 from arrival_mhe.arrival import Prior
 from arrival_mhe.base.arrays import Array
@@ -32,6 +35,11 @@ class History(NamedTuple):
             for piece in self.pieces
             for row in range(piece.start, piece.stop)
         }
+
+    def times_of(self, samples: Iterable[int]) -> Array:
+        """NaN for those that came without one."""
+        places = self.places()
+        return np.array([span.tape.t[row] for span, row in (places[k] for k in samples)])
 
 
 class Journal:

@@ -98,6 +98,16 @@ def test_each_samples_own_noise_and_a_jump_count(gappy):
     assert mhe.run([9.0]).loglik == pytest.approx(stats.norm.logpdf(9, 11, np.sqrt(4 * 0.5 + 3 + 1)))
 
 
+def test_runs_that_are_joined_keep_their_rows_around_a_late_sample():
+    model = am.LinearModel(0, C=1, Q=1, R=1, dt=1, continuous=True)
+    log = pd.Series([1.0, 3.0, 2.0, 5.0, 4.0, 7.0], [0.0, 1.0, 1.5, 2.0, 3.0, 4.0])
+    mhe = am.MHE(model, 4)
+    first = mhe.run(log[[0.0, 1.0, 2.0, 3.0]])
+    mhe.amend(2.0, t=1.5)
+    joined, in_order = first.followed_by([mhe.run(log[[4.0]])]), am.MHE(model, 4).run(log)
+    assert joined.loglik == pytest.approx(in_order.loglik - in_order.rows(slice(2, 3)).loglik)
+
+
 def test_a_bounded_noise_counts_with_its_true_moments_as_in_tune():
     run = am.MHE(LEVEL, 2, P0=0, w_bounds=(0, None)).run([np.nan, 2.0])
     assert run.loglik == pytest.approx(
