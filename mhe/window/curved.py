@@ -16,6 +16,7 @@ from arrival_mhe.window.overrides import Overrides
 from arrival_mhe.window.solving import WindowSolver
 from arrival_mhe.window.state import COLD, WarmStart
 from arrival_mhe.window.tape import Span
+from arrival_mhe.window.thickness import Surface
 
 # Shares of a row's terms, up to which a transition counts as keeping an equality. An integrator is no more exact.
 _KEPT_SLOPE = 1e-5
@@ -29,6 +30,8 @@ class CurvedRows:
         self.constraints = constraints
         self._linear_rows = linear_rows
         self._overrides = overrides
+        self._last_question: object = None
+        self._last_root = np.zeros(0)
 
     def place(self, span: Span) -> slice:
         """Among the QP's rows."""
@@ -52,9 +55,19 @@ class CurvedRows:
             repeats = np.zeros(lower.shape, bool)
             repeats[1:, self.constraints.is_equality] = self._are_kept(qp, z, U)
             lower[repeats], upper[repeats] = -np.inf, np.inf
+        if span.sample_at(span.start) and self.constraints.is_equality.any() and len(self.constraints.bent):
+            qp = qp._replace(root=self._arrival_root(qp, U[0]))
         E = np.zeros((*lower.shape, z.shape[1]))
         E[:, :, : X.shape[1]] = slopes
         return qp.with_rows(E, lower, upper, np.zeros(len(self.constraints)))
+
+    def _arrival_root(self, qp: StagedQP, u: Array) -> Array:
+        """The last one is kept, since each linearisation of a window asks for the same."""
+        question = (qp.mean.tobytes(), qp.root.tobytes(), u.tobytes())
+        if question != self._last_question:
+            self._last_root = Surface.at(self.constraints, qp.mean, u).thickened(qp.root)
+            self._last_question = question
+        return self._last_root
 
     def _are_kept(self, qp: StagedQP, z: Array, U: Array) -> NDArray[np.bool_]:
         """Which equalities follow from those a stage earlier, as neither the transition nor its noise breaks them.

@@ -1,9 +1,7 @@
 """How an updater learns of nonlinear equalities: as further sensors, which every updater knows how to read.
 
-An exact reading of one tangent would flatten the arrival cost, and the next window's tangent would then cut it in a
-single point. So a reading leaves the belief a thickness across the constraint, well above the constraint's bend over
-the belief's width. A belief that is already so thin gets no reading, so nothing is counted twice. A linear equality
-has no bend, and is read exactly.
+A reading leaves the belief the thickness that it needs across the constraint. A belief that is already so thin gets no
+reading, so nothing is counted twice.
 """
 
 from typing import NamedTuple
@@ -14,17 +12,13 @@ from scipy.linalg import block_diag
 
 from arrival_mhe.arrival import Prior, Window
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.filters.gaussian import observe
 from arrival_mhe.filters.maps import AffineMap, NoisyMap
 from arrival_mhe.filters.stages import Stages, measured, stage_at
 from arrival_mhe.qp import StagedQP
 from arrival_mhe.window.curved import CurvedRows, lifted
 from arrival_mhe.window.tape import Span
+from arrival_mhe.window.thickness import EXACT, ROUNDING, THINNEST, Surface
 
-_THICKNESS = 10.0  # over the bend. The false information along the constraint is about its inverse square
-_EXACT = 1e-7  # the least thickness, as a share of the spreads of a row's terms
-_ROUNDING = 1e-13  # and of their values
-_THINNEST = 1e-100
 _WORTH_READING = 1.1  # the spread, over the thickness, below which there is no reading
 
 
@@ -43,11 +37,12 @@ def handed_over(curved: CurvedRows, span: Span, prior: Prior, window: Window) ->
         return window
     nx = len(prior.mean)
     slopes, values = window.E[0, rows, :nx], window.lower[0, rows]
-    hessians = curved.constraints.hessians(window.x[:1], span.tape.u[span.rows][:1])[0]
+    U = span.tape.u[span.rows]
     stages = Stages(*window.stage_arrays)
     _, root = measured(prior.mean, prior.root, stage_at(stages, 0))
-    bends = _Bends(hessians[curved.constraints.is_equality], curved.constraints.bent)
-    spreads = _reading_spreads(root[:, :nx].copy(), slopes, window.x[0], bends)
+    spreads = _reading_spreads(Surface.at(curved.constraints, window.x[0], U[0]), root[:, :nx])
+    if len(U) > 1 and (is_kept := np.isinf(window.lower[1, rows])).any():
+        window = _ending_on(Surface.at(curved.constraints, window.x[1], U[1]), is_kept, window)
 
     unread = np.full((len(window.y), len(rows)), np.nan)
     unread[0] = np.where(np.isfinite(spreads), values, np.nan)
@@ -77,30 +72,32 @@ def as_sensors(curved: CurvedRows, span: Span, qp: StagedQP) -> StagedQP:
     slopes, values = qp.E[:, rows, : len(qp.mean)], qp.lower[:, rows]
     noise = np.linalg.norm(qp.G @ qp.Q_root.mT, axis=2).max(axis=0)
     is_read = np.isfinite(values) & slopes.any(axis=2)
-    spreads = _EXACT * (np.abs(slopes) @ noise) + _ROUNDING * np.abs(values) + _THINNEST
+    spreads = EXACT * (np.abs(slopes) @ noise) + ROUNDING * np.abs(values) + THINNEST
     readings = _Readings(slopes, np.where(is_read, values, np.nan), np.where(is_read, spreads, 1.0))
     C, R_root, y, E = _with_sensors(qp.C, qp.R_root, qp.y, qp.E, readings)
     return lifted(qp, rows)._replace(C=C, R_root=R_root, y=y, E=E)
 
 
-class _Bends(NamedTuple):
-    hessians: Array
-    states: NDArray[np.intp]
-
-
-def _reading_spreads(root: Array, slopes: Array, x: Array, bends: _Bends) -> Array:
+def _reading_spreads(surface: Surface, root: Array) -> Array:
     """The standard deviation of each reading that leaves the belief its thickness, or infinity for none."""
-    before = np.linalg.norm(root @ slopes.T, axis=0)
-    least = _ROUNDING * (np.abs(slopes) @ np.abs(x)) + _THINNEST
-    for h, spread, floor in zip(slopes, before, least, strict=True):
-        observe(np.zeros(len(x)), root, h.copy(), 0.0, (_EXACT * spread + floor) ** 2)
-    along = root[:, bends.states]
-    bend = np.linalg.norm(along @ bends.hessians @ along.T, axis=(1, 2)) / np.sqrt(2.0)  # the std of ½ dᵀH d
-    thickness = _THICKNESS * bend + _EXACT * (np.abs(slopes) @ np.linalg.norm(root, axis=0)) + least
+    before, thickness = surface.spreads(root), surface.thickness(root)
     is_read = before > _WORTH_READING * thickness
-    spreads = np.full(len(slopes), np.inf)
+    spreads = np.full(len(before), np.inf)
     spreads[is_read] = thickness[is_read] / np.sqrt(1.0 - (thickness[is_read] / before[is_read]) ** 2)
     return spreads
+
+
+def _ending_on(surface: Surface, is_kept: NDArray[np.bool_], window: Window) -> Window:
+    """With a first transition that ends on the tangents of the equalities that it keeps.
+
+    It changes nothing for a state that meets them. But no reading corrects a thin belief, which would drift off.
+    """
+    across = surface.normals()[is_kept].T @ surface.slopes[is_kept]
+    A, G, b = (np.resize(part, (len(window.y), *part.shape[1:])) for part in (window.A, window.G, window.b))
+    A[0] -= across @ A[0]
+    G[0] -= across @ G[0]
+    b[0] -= across @ (b[0] - surface.x)
+    return window._replace(A=A, G=G, b=b)
 
 
 def _with_sensors(C: Array, R_root: Array, y: Array, E: Array, readings: _Readings) -> list[Array]:

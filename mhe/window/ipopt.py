@@ -133,7 +133,7 @@ class IpoptStaging(NonlinearStaging):
         lengths = np.append(tape.dt[span.start : span.last], self.model.interval)
         return Data(
             mean=prior.mean,
-            root=prior.root.T,
+            root=qp.root.T,
             y=np.nan_to_num(tape.y[rows]).T,
             seen=1.0 * ~np.isnan(tape.y[rows]).T,
             u=tape.u[rows].T,
