@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.qp import Solution, StagedQP
+from arrival_mhe.qp import Solution, SolverError, StagedQP
 from arrival_mhe.qp.problem import apply
 from arrival_mhe.window.bending import Bending, Solve
+from arrival_mhe.window.leaps import Leaps
 from arrival_mhe.window.merit import (
     Merit,
     Point,
@@ -72,24 +74,26 @@ class Descent:
         self._has_slope = False  # the first point has none, so the merit is known only after a whole step
         self._prices = Prices.free(start.qp)
         self._pace = Pace()
+        self._leaps = None if bending is None else Leaps()
 
     def run(self, warm: WarmStart, stopping: Stopping) -> Solved:
         for iteration in range(1, stopping.max_iterations + 1):
-            step = self._step(warm)
+            step = self._step(self._qp, self._point, warm)
             solution = step.solved.solution
             warm = WarmStart(solution)
             here = self._merit(self._qp, self._point, step) if self._has_slope else None
             is_starting = self._robust is not None and self._robust.is_starting
             if not is_starting and self._has_converged(step, here, stopping.tolerance):
                 return self._result(step.end, step, solution.status, iteration)
-            has_moved = self._move_along(step, here, is_starting)
+            has_leapt = not is_starting and self._leap(step, here)
+            has_moved = has_leapt or self._move_along(step, here, is_starting)
             if not (has_moved or is_starting):
                 status = solution.status if step.length < _RESOLVED else "inaccurate"
                 return self._result(self._point, step, status, iteration)
         return self._result(self._point, step, "iteration-limit", stopping.max_iterations)
 
-    def _step(self, warm: WarmStart) -> _Step:
-        qp, point, robust = self._qp, self._point, self._robust
+    def _step(self, qp: StagedQP, point: Point, warm: WarmStart) -> _Step:
+        robust = self._robust
         posed = robust.posed(qp, self._v(point)) if robust else qp
         if self._bending is None:
             solved = self._solve(posed, warm)
@@ -110,6 +114,23 @@ class Descent:
         if here is None:
             return False
         return self._pace.remaining(step.length) <= tolerance and here.defect <= max(tolerance, _LEAST_DEFECT)
+
+    def _leap(self, step: _Step, here: Merit | None) -> bool:
+        """Go to where the steps are heading, and by one more step back onto the constraints, if that is better."""
+        if self._leaps is None or here is None:
+            return False
+        z = self._leaps.target(self._point, step.end)
+        if z is None or (qp := self._linearise(z)) is None:
+            return False
+        set_residuals(qp.C, qp.y, z)
+        with suppress(SolverError):
+            end = self._step(qp, step.end._replace(z=z), WarmStart(step.solved.solution)).end
+            here = self._merit(self._qp, self._point, step)  # the prices have changed
+            qp = self._linearise(end.z)
+            if qp is not None and self._merit(qp, end, step).value <= self._goal(here, step, 1.0):
+                self._point, self._qp, self._pace = end, qp, Pace()
+                return True
+        return False
 
     def _move_along(self, step: _Step, here: Merit | None, is_starting: bool) -> bool:
         """Return whether the line search found a better point."""

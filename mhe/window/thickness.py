@@ -45,7 +45,9 @@ class Surface(NamedTuple):
         along = root - root @ self.slopes.T @ self.normals()
         curving = along[:, self.bent]
         bend = np.linalg.norm(curving @ self.hessians @ curving.T, axis=(1, 2)) / np.sqrt(2.0)  # of ½ dᵀH d
-        return np.asarray(_THICKNESS * bend + EXACT * (np.abs(self.slopes) @ np.linalg.norm(root, axis=0)) + least)
+        return np.asarray(
+            _THICKNESS * bend + EXACT * (np.abs(self.slopes) @ np.linalg.norm(root, axis=0)) + least
+        )
 
     def normals(self) -> Array:
         """For each equality, a move that changes it by one and leaves the others. Curvature gives the states' units."""

@@ -55,7 +55,7 @@ def test_a_record_is_the_optimum_of_the_full_problem(kind, solver, constraint, s
     assert_allclose(run.x, by_slsqp(Y, 0.0, sense), atol=2e-6)
 
 
-@pytest.mark.parametrize("radius", [0.3, 3, 100])
+@pytest.mark.parametrize("radius", [0.02, 0.1, 3, 100])
 @pytest.mark.parametrize("Q", [1e-3, 1])
 def test_data_that_pull_hard_against_the_constraint(radius, Q):
     Y = radius * readings(6)
