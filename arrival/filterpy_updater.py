@@ -62,12 +62,18 @@ class FilterpyUpdater:
 
     def _next_covariance(self, P: Array, window: Window, seed: int) -> Array:
         twin = self._twin(window, seed)
-        estimate, y = window.filtered[0], window.y[0]
+        sensors = window.y.shape[1] - window.equalities
+        estimate, y, C = window.filtered[0], window.y[0, :sensors], window.C[0, :sensors]
+        for channel in sensors + np.flatnonzero(
+            ~np.isnan(window.y[0, sensors:])
+        ):  # the filter knows none of these
+            h = window.C[0, channel]
+            P = P - np.outer(P @ h, P @ h) / (h @ P @ h + window.R_root[0, channel, channel] ** 2)
         missing = np.isnan(y)
         twin.load(estimate, P)
         if not missing.all():
             R = twin.measurement_noise(len(y))
-            innovations = np.diag(R + window.C[0] @ P @ window.C[0].T)
+            innovations = np.diag(R + C @ P @ C.T)
             twin.update(np.nan_to_num(y), R + np.diag(_DEAFNESS * innovations * missing))
             twin.load(estimate, twin.covariance())
         twin.predict()

@@ -66,6 +66,10 @@ class Window(NamedTuple):
         None  # (T, nx, nx) the smoothed covariances. `Estimate.window` has them, and an updater not
     )
 
+    equalities: int = (
+        0  # so many of the last channels of y are no sensors, but read a `Constraint` for the updater
+    )
+
     @property
     def stage_arrays(self) -> StageArrays:
         """The model and the measurements, as one argument for a kernel."""

@@ -297,7 +297,7 @@ class MHE(Sealed):
         session = self._session
         record = as_record(self._model, Y, U, t, time_unit)
         clock, times = session.clock.read(record.times, time_unit, self.samples)
-        conditions = self._conditions.for_rows(record.y, record.index, R, Q, x_bounds)
+        conditions = self._conditions.for_rows(record, R, Q, x_bounds)
         run = empty_run(self._loop.staging, record, covariance)
         with session.undone_on_error():
             session.clock = clock
@@ -373,7 +373,7 @@ class MHE(Sealed):
         if not len(record.y):
             return empty_run(self._loop.staging, record, covariance)
         samples = whole_samples(self._model, record, time_unit)
-        by_row = self._conditions.for_rows(record.y, record.index, R, Q, x_bounds)
+        by_row = self._conditions.for_rows(record, R, Q, x_bounds)
         conditions = by_sample(by_row, record.y, samples.rows)
         state = self._loop.solve_record(self._first_prior, samples, conditions=conditions)
         return smoothed_run(

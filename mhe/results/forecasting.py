@@ -8,6 +8,7 @@ from arrival_mhe.base.arrays import Array, Values
 from arrival_mhe.base.clock import Clock
 from arrival_mhe.base.errors import ModelError
 from arrival_mhe.base.records import Record, as_record
+from arrival_mhe.base.sampling import JITTER
 from arrival_mhe.filters.gaussian import Gaussian, observe, square_root
 from arrival_mhe.filters.truncation import truncate
 from arrival_mhe.models.base import Model
@@ -16,6 +17,7 @@ from arrival_mhe.results.columns import FORECAST
 from arrival_mhe.results.run import Run
 from arrival_mhe.terms.constraints import Rows
 from arrival_mhe.terms.noises import NoiseMoments
+from arrival_mhe.terms.stated import LinearRows
 from arrival_mhe.window.staging import Staging
 from arrival_mhe.window.state import State, Unstarted
 from arrival_mhe.window.tape import Span
@@ -36,6 +38,7 @@ def future_record(model: Model, clock: Clock, state: State | Unstarted, n: int, 
         U = np.tile(state.u, (n, 1))
     record = as_record(model, np.full((n, model.ny), np.nan), U, t=False)
     if record.index is not None:
+        _check_spacing(record.index, clock)
         return record
     ahead = np.arange(1, n + 1)
     if clock.now(state.span.samples) is None or clock.period is None:
@@ -43,6 +46,19 @@ def future_record(model: Model, clock: Clock, state: State | Unstarted, n: int, 
     if clock.unit is None:
         return record._replace(index=clock.period * ahead)
     return record._replace(index=np.round(1e9 * clock.unit * clock.period * ahead).astype("timedelta64[ns]"))
+
+
+def _check_spacing(index: Values, clock: Clock) -> None:
+    """Each row of U is the next sample's, so timestamps that say otherwise would mislabel the forecast."""
+    if clock.period is None or clock.unit is None or getattr(index.dtype, "kind", "") not in ("m", "M"):
+        return
+    intervals = np.asarray((index[1:] - index[:-1]).total_seconds())
+    expected = clock.period * clock.unit
+    if (is_off := np.abs(intervals - expected) > JITTER * expected).any():
+        raise ValueError(
+            f"U has rows {intervals[is_off][0]:g} s apart, but a forecast takes one for each sample of "
+            f"{expected:g} s; resample it"
+        )
 
 
 def forecast_run(staging: Staging, ahead: Span, start: Gaussian, prior: Prior, record: Record) -> Run:
@@ -60,8 +76,7 @@ def forecast_run(staging: Staging, ahead: Span, start: Gaussian, prior: Prior, r
         if not (np.isfinite(belief.mean).all() and np.isfinite(belief.root).all()):
             raise ModelError(f"the forecast is not finite after {k + 1} samples; shorten it, or check U")
         belief = _within_bounds(staging.rows, belief)
-        if staging.rows.curved is not None:
-            belief = _within_constraints(staging.rows, belief, ahead.tape.u[row])
+        belief = _within_constraints(staging, ahead, row, belief)
         sensor = staging.sensor(ahead, row).linearised(belief.mean)
         seen = np.vstack([belief.root @ sensor.matrix.T, noises.v.root])
         run.x[k] = belief.mean
@@ -89,32 +104,34 @@ def _within_bounds(rows: Rows, belief: Gaussian) -> Gaussian:
     return Gaussian(mean.clip(*rows.x_bounds), root)
 
 
-def _within_constraints(rows: Rows, belief: Gaussian, u: Array) -> Gaussian:
-    """Given the nonlinear constraints, each by its tangent where the mean ends up."""
-    from arrival_mhe.terms.curved import LinearRows  # it needs CasADi
-
-    assert rows.curved is not None
-    nx = len(belief.mean)
-    on_states = ~rows.E[:, nx:].any(axis=1)
-    linear = LinearRows(rows.E[on_states, :nx], rows.lower[on_states], rows.upper[on_states])
-    x = rows.curved.onto(belief.mean, u, linear)
+def _within_constraints(staging: Staging, span: Span, row: int, belief: Gaussian) -> Gaussian:
+    """Given the nonlinear constraints, and those of a DAE, each by its tangent where the mean ends up."""
+    u = span.tape.u[row]
+    x = _onto_constraints(staging.rows, belief.mean, u)
     for _ in range(_TANGENTS):
-        if x is None:
-            break
         mean, root = belief.mean.copy(), belief.root.copy()
-        slopes, lower, upper = (part[0] for part in rows.curved.tangents(x[None], u[None]))
-        for h, low, high in zip(slopes, lower, upper, strict=True):
-            if not np.linalg.norm(root @ h) > _KEPT * np.linalg.norm(root * h):
-                continue
-            if low == high:
-                observe(mean, root, h, low, 0.0)
-            else:
-                truncate(mean, root, h, low, high)
-        before, x = x, rows.curved.onto(mean, u, linear)
-        if x is not None and (np.abs(x - before) <= _SETTLED * np.linalg.norm(belief.root, axis=0)).all():
+        for tangents in staging.curved_tangents(span, row, x):
+            for h, lower, upper in zip(*tangents, strict=True):
+                if not np.linalg.norm(root @ h) > _KEPT * np.linalg.norm(root * h):
+                    continue
+                if lower == upper:
+                    observe(mean, root, h, lower, 0.0)
+                else:
+                    truncate(mean, root, h, lower, upper)
+        before, x = x, _onto_constraints(staging.rows, mean, u)
+        if (np.abs(x - before) <= _SETTLED * np.linalg.norm(belief.root, axis=0)).all():
             break
-    if x is None:
+    return Gaussian(x.clip(*staging.rows.x_bounds), root)
+
+
+def _onto_constraints(rows: Rows, x: Array, u: Array) -> Array:
+    if rows.curved is None:
+        return x
+    on_states = ~rows.E[:, len(x) :].any(axis=1)
+    linear = LinearRows(rows.E[on_states, : len(x)], rows.lower[on_states], rows.upper[on_states])
+    found = rows.curved.onto(x, u, linear)
+    if found is None:
         raise ModelError(
-            f"the forecast finds no state near {belief.mean} that meets the constraints; check U"
+            f"the forecast finds no state near {x!s:.200} that meets the constraints; check them and U"
         )
-    return Gaussian(x.clip(*rows.x_bounds), root)
+    return found

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from arrival_mhe.base import checks, labels
 from arrival_mhe.base.arrays import Array, Bounds, Values
-from arrival_mhe.base.records import ordered_columns
+from arrival_mhe.base.records import Record, ordered_columns
 from arrival_mhe.models.base import Model
 from arrival_mhe.terms.constraints import Rows
 
@@ -64,14 +64,14 @@ class ConditionReader:
         )
         return conditions if any(conditions) else None
 
-    def for_rows(
-        self, y: Array, index: Any, R: Values, Q: Values, x_bounds: Bounds
-    ) -> list[Conditions | None]:
-        """For each row of a record. `index` is that of its frame."""
-        model, T = self._model, len(y)
+    def for_rows(self, record: Record, R: Values, Q: Values, x_bounds: Bounds) -> list[Conditions | None]:
+        """For each row of a record. Where Y's columns stand for the model's outputs, R may have their names."""
+        model, y, index, T = self._model, record.y, record.index, len(record.y)
         if R is None and Q is None and x_bounds is None:
             return [None] * T
-        Rs = _by_row(R, model.output_names, T, index, "R")
+        Rs = _by_row(
+            _by_outputs(R, record.output_names, model.output_names), model.output_names, T, index, "R"
+        )
         Qs = _by_row(Q, model.noise_names, T, index, "Q")
         bounds = self._bounds_by_row(x_bounds, T, index)
         conditions = []
@@ -143,6 +143,15 @@ def _are_pairs(entries: Any) -> bool:
 
 def _is_one_labelled_row(value: Any) -> bool:
     return isinstance(value, Mapping) and all(np.ndim(entry) == 0 for entry in value.values())
+
+
+def _by_outputs(R: Any, shown: labels.Names, outputs: labels.Names) -> Values:
+    renamed = dict(zip(shown, outputs, strict=True))
+    if isinstance(R, Mapping):
+        return {renamed.get(name, name): value for name, value in R.items()}
+    if not labels.is_pandas(R):
+        return R
+    return R.rename(columns=renamed) if R.ndim == 2 else R.rename(renamed.get(R.name, R.name))
 
 
 def _by_row(value: Any, names: labels.Names, T: int, index: Any, argument: str) -> list[Values]:

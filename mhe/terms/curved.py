@@ -1,11 +1,12 @@
 """A user's nonlinear constraints, traced, with their first and second derivatives."""
 
+import inspect
 from collections.abc import Mapping
-from typing import NamedTuple
+from contextlib import suppress
 
 import numpy as np
 
-from arrival_mhe.base import checks
+from arrival_mhe.base import checks, labels
 from arrival_mhe.base.arrays import Array, Values
 from arrival_mhe.models.base import Model
 from arrival_mhe.models.parameters import Parameter
@@ -15,20 +16,15 @@ from arrival_mhe.symbolic.graph import differentiable
 from arrival_mhe.symbolic.program import compiled, evaluate
 from arrival_mhe.symbolic.tracing.arguments import Arguments
 from arrival_mhe.symbolic.tracing.trace import Trace, Traces
-from arrival_mhe.terms.stated import Constraint
+from arrival_mhe.terms.stated import Constraint, LinearRows
 
 _PROBE_SCALES = (-3.0, 0.1, 1.0, 400.0)  # sizes that states often have. Checkpoints depend on them
 _NEWTON_STEPS = 60
 _MET = 1e-13  # a miss below this share of a row's terms is rounding
-_NUDGE = 1e-3  # of a state's size, or of 1: the move away from a point where a missed row has no slope
-
-
-class LinearRows(NamedTuple):
-    """lower ≤ slopes·x ≤ upper, for one state or with a first axis of stages."""
-
-    slopes: Array
-    lower: Array
-    upper: Array
+_NUDGE = 1e-3  # of a state's size, or of 1: the move away from a point where Newton's method is stuck
+_STUCK = (
+    1e-3  # the share of the misses that its step then mends at most: they have no slope, or pull both ways
+)
 
 
 class CurvedConstraints:
@@ -107,11 +103,11 @@ class CurvedConstraints:
                 return x
             is_held |= is_missed
             lengths = np.linalg.norm(slopes, axis=1)
-            if not lengths[is_missed].all():
-                x = x + _NUDGE * np.maximum(np.abs(x), 1.0) * self._irregular(len(x))
-                continue
             rows = is_held & (lengths > 0.0)
-            x = x + np.linalg.lstsq(slopes[rows] / lengths[rows, None], misses[rows] / lengths[rows])[0]
+            normals, distances = slopes[rows] / lengths[rows, None], misses[rows] / lengths[rows]
+            step = np.linalg.lstsq(normals, distances)[0]
+            is_stuck = np.linalg.norm(normals @ step) <= _STUCK * np.linalg.norm(distances)
+            x = x + (_NUDGE * np.maximum(np.abs(x), 1.0) * self._irregular(len(x)) if is_stuck else step)
         return None
 
     def _irregular(self, nx: int) -> Array:
@@ -136,6 +132,8 @@ def _traced(
     model: Model, stated: Mapping[str, Constraint], x: Expression, u: Expression
 ) -> tuple[list[Trace], Expression]:
     """As a model's own functions, they take the user's states, and find the estimated parameters in p."""
+    if model.algebraic_names:
+        _refuse_algebraic_arguments(stated)
     unknown = {name: x[model.own_states + i] for i, name in enumerate(model.estimated)}
     guesses = np.array(
         [p.value for p in model._parameters.values() if isinstance(p, Parameter)], float
@@ -157,6 +155,16 @@ def _traced(
     return traces, ca.vertcat(*(trace.expression for trace in traces))
 
 
+def _refuse_algebraic_arguments(stated: Mapping[str, Constraint]) -> None:
+    """A DAE's own functions take z, so its users may well write a constraint like them."""
+    for name, constraint in stated.items():
+        with suppress(TypeError):  # the trace reports what is no function
+            if list(inspect.signature(constraint.function).parameters)[1:2] == ["z"]:
+                raise ValueError(
+                    f"{name} takes (x, u, p), without z. Make the quantity an algebraic state, and give it z_bounds"
+                )
+
+
 def _true_inputs(model: Model, x: Expression, u: Expression, has_input_errors: bool) -> Expression:
     """With the offsets that are among the states, as the model's own functions get them."""
     offset_inputs = [*model.disturbed, *(range(model.nu) if has_input_errors else ())]
@@ -169,4 +177,6 @@ def _true_inputs(model: Model, x: Expression, u: Expression, has_input_errors: b
 def _limits(constraint: Constraint, size: int, name: str) -> tuple[Array, Array]:
     if constraint.lower is None and constraint.upper is None:
         raise ValueError(f"{name} needs a bound: lower, upper, or both the same for an equality")
+    if any(labels.entries_of(side) for side in (constraint.lower, constraint.upper)):
+        raise ValueError(f"the entries of {name} have no names, so give its bounds as lists in their order")
     return checks.bounds((constraint.lower, constraint.upper), size, f"the bounds of {name}")

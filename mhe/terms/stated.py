@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from arrival_mhe.base.arrays import Values
+from arrival_mhe.base.arrays import Array, Values
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +35,14 @@ class Constraint:
 
 
 Constraints = Constraint | Inequality | Sequence[Constraint | Inequality] | None
+
+
+class LinearRows(NamedTuple):
+    """lower ≤ slopes·x ≤ upper, for one state or with a first axis of stages."""
+
+    slopes: Array
+    lower: Array
+    upper: Array
 
 
 class ByKind(NamedTuple):

@@ -13,6 +13,7 @@ from arrival_mhe.qp import StagedQP
 from arrival_mhe.qp.problem import apply
 from arrival_mhe.terms.constraints import Rows
 from arrival_mhe.terms.losses import Loss
+from arrival_mhe.terms.stated import LinearRows
 from arrival_mhe.window.curved import CurvedRows
 from arrival_mhe.window.descent import Linearise, Tangent
 from arrival_mhe.window.handover import as_sensors, handed_over
@@ -44,6 +45,12 @@ class CurvedStaging(Staging):
 
     def within_constraints(self, state: State, z: Array) -> Array:
         return z if self.curved is None else self.curved.onto(state.qp, state.span, z)
+
+    def curved_tangents(self, span: Span, row: int, x: Array) -> list[LinearRows]:
+        if self.curved is None:
+            return []
+        tangents = self.curved.constraints.tangents(x[None], span.tape.u[row][None])
+        return [LinearRows._make(part[0] for part in tangents)]
 
     def _start(
         self, solver: WindowSolver, span: Span, linearise: Linearise, guess: Tangent, warm: WarmStart

@@ -9,7 +9,8 @@ from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.errors import SolverError
 from arrival_mhe.qp import StagedQP
 from arrival_mhe.qp.problem import apply
-from arrival_mhe.terms.curved import CurvedConstraints, LinearRows
+from arrival_mhe.terms.curved import CurvedConstraints
+from arrival_mhe.terms.stated import LinearRows
 from arrival_mhe.window.bending import Bending
 from arrival_mhe.window.descent import Linearise, Tangent
 from arrival_mhe.window.overrides import Overrides

@@ -60,6 +60,7 @@ def handed_over(curved: CurvedRows, span: Span, prior: Prior, window: Window) ->
         z=_widened(window.z, len(rows)),
         multipliers=window.multipliers.take(kept, axis=1),
         sites=None if window.sites is None else window.sites.take(kept, axis=1),
+        equalities=len(rows),
         nonlinear=None if departing is None else lambda: _with_readings(*departing(), readings),
     )
 

@@ -12,6 +12,7 @@ _OF_SPREAD = (
     2.0**-10
 )  # the step of a difference quotient. Rounding then costs an affine function nothing that matters
 _OF_VALUE = 2.0**-20
+_STEADY = 0.25  # of a quotient: the most that it changes when the step is halved, where f is smooth
 _VAGUE = (
     2.0**10
 )  # a spread counts up to this many times a state's size, so that a vague one stays in f's domain
@@ -37,9 +38,20 @@ def tangent_jump(f: Callable[[Array], Values], x: Array, spreads: Array, names: 
     steps = 2.0 ** np.ceil(np.log2(np.where(steps > 0.0, steps, _OF_VALUE)))  # powers of two add exactly
     matrix = np.empty((len(x), len(x)))
     for j, step in enumerate(np.diag(steps)):
-        slopes = np.array([value_at(x + step) - after, after - value_at(x - step)]) / steps[j]
+        slopes, nearer = (
+            np.array([value_at(x + share * step) - after, after - value_at(x - share * step)])
+            / (share * steps[j])
+            for share in (1.0, 0.5)
+        )
         is_defined = np.isfinite(slopes).all(axis=1)  # on a bound, only one side may be
         if not is_defined.any():
             raise ValueError(f"the jump's function is not finite around the estimate of {names[j]}, {x[j]:g}")
-        matrix[:, j] = slopes[is_defined].mean(axis=0)
+        matrix[:, j] = _mean_of_steady(slopes[is_defined], nearer[is_defined])
     return Jump(matrix, after - matrix @ x)
+
+
+def _mean_of_steady(slopes: Array, nearer: Array) -> Array:
+    """Over the sides. At a step of f, such as that of x % 360, one side's quotient depends on how far it reaches."""
+    is_steady = np.abs(slopes - nearer) <= _STEADY * np.abs(slopes)
+    counts = is_steady | ~is_steady.any(axis=0)
+    return np.asarray((slopes * counts).sum(axis=0) / counts.sum(axis=0))

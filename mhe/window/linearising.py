@@ -11,9 +11,10 @@ from arrival_mhe.models.functions import FunctionModel
 from arrival_mhe.qp import StagedQP
 from arrival_mhe.qp.problem import apply
 from arrival_mhe.terms.constraints import Rows
+from arrival_mhe.terms.stated import LinearRows
 from arrival_mhe.window.curved import CurvedRows
 from arrival_mhe.window.overrides import Overrides, after_jumps
-from arrival_mhe.window.tape import Span
+from arrival_mhe.window.tape import Span, Tape
 
 _INVARIANT_SOFTNESS = 1e-18  # without process noise, hard rows would repeat what the transition ensures
 
@@ -66,6 +67,14 @@ class Lineariser:
         model, tape = self._model, span.tape
         values, _ = model.outputs(z[:, : model.nx], tape.u[span.rows], tape.algebraic[span.rows], 0)
         return values[:, model.ny : model.ny + model.nz]
+
+    def curved_at(self, tape: Tape, row: int, x: Array) -> LinearRows:
+        """The curved outputs' tangents at a row's state x."""
+        model = self._model
+        outputs = model.outputs(x[None], tape.u[row][None], tape.algebraic[row][None], model.nx)
+        values, slopes = (part[0, model.ny + self.curved] for part in outputs)
+        lower, upper = (side - values + slopes @ x for side in self.curved_bounds)
+        return LinearRows(slopes, lower, upper)
 
     def _transitions(self, span: Span, z: Array, Z: Array) -> AffineMap | None:
         """Stacked along a first axis of stages."""

@@ -15,6 +15,7 @@ from arrival_mhe.models.functions import FunctionModel
 from arrival_mhe.qp import StagedQP
 from arrival_mhe.terms.constraints import Rows
 from arrival_mhe.terms.losses import Loss
+from arrival_mhe.terms.stated import LinearRows
 from arrival_mhe.window.constrained import CurvedStaging, posing
 from arrival_mhe.window.descent import Tangent
 from arrival_mhe.window.first_guess import Guesser
@@ -159,6 +160,12 @@ class NonlinearStaging(CurvedStaging):
 
     def _model_sensor(self, span: Span, row: int, u: Array) -> NoisyMap:
         return self.model.sensor(span.sample_at(row), u, span.tape.algebraic[row])
+
+    def curved_tangents(self, span: Span, row: int, x: Array) -> list[LinearRows]:
+        stated = super().curved_tangents(span, row, x)
+        return (
+            [*stated, self.lineariser.curved_at(span.tape, row, x)] if len(self.lineariser.curved) else stated
+        )
 
     def algebraic_at(self, span: Span, z: Array) -> Array:
         return self.lineariser.algebraic_at(span, z)

@@ -15,6 +15,7 @@ from arrival_mhe.terms.conditions import Conditions
 from arrival_mhe.terms.constraints import Rows
 from arrival_mhe.terms.losses import Loss
 from arrival_mhe.terms.noises import NoiseMoments, noise_moments
+from arrival_mhe.terms.stated import LinearRows
 from arrival_mhe.window.overrides import Overrides
 from arrival_mhe.window.solving import WindowSolver
 from arrival_mhe.window.state import Solved, State, WarmStart
@@ -106,6 +107,10 @@ class Staging(ABC):
     def within_constraints(self, state: State, z: Array) -> Array:
         """The window's last stages z, which keep only to tangents, moved onto any nonlinear constraints."""
         return z
+
+    def curved_tangents(self, span: Span, row: int, x: Array) -> list[LinearRows]:
+        """Of all that bounds a row's state nonlinearly, at x."""
+        return []
 
     def try_input(self, state: State, u: Array) -> None:  # noqa: B027
         """Raise if the model cannot go on from the estimate with this input."""

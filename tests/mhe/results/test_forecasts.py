@@ -141,3 +141,38 @@ def test_the_bounded_covariance_is_the_truncated_one():
     mean = am.MHE(model, 2, x_bounds=(0, None), estimate="mean").step(-0.5)
     assert mode.P[0, 0] == pytest.approx(0.5)
     assert mode.P_bounded[0, 0] == mean.P[0, 0] == pytest.approx(posterior.var(), rel=5e-3)
+
+
+def test_a_forecast_keeps_to_the_bounds_of_algebraic_states():
+    def rising(**options):
+        return am.MHE(model, **options).forecast(4)
+
+    model = am.DAEModel(
+        lambda x, z, u, p: [1.0], lambda x, z, u, p: z - 2 * x, lambda x, z, u, p: x, 1, 1, dt=1, Q=1, R=1
+    )
+    by_z, by_x = rising(z_bounds=(None, 3)), rising(x_bounds=(None, 1.5))
+    assert_allclose(by_z.x, by_x.x)
+    assert_allclose(by_z.std, by_x.std)
+
+
+def test_a_forecast_has_no_spread_across_an_invariant():
+    model = am.DAEModel(
+        lambda x, z, u, p: [z[0], 1.0],
+        lambda x, z, u, p: [x[0] - x[1]],
+        lambda x, z, u, p: [x[0]],
+        nx=2,
+        nz=1,
+        dt=1,
+        Q=1,
+        R=1,
+    )
+    assert_allclose(am.MHE(model).forecast(3).P, np.multiply.outer([0.5, 1, 1.5], np.ones((2, 2))))
+
+
+def test_inputs_at_another_spacing_than_the_samples_are_refused():
+    mhe = am.MHE(am.LinearModel(A=1, B=1, C=1, Q=1, R=1, dt=60))
+    mhe.step(0, 0, t=pd.Timestamp("2024-01-01"), time_unit="s")
+    U = pd.Series([1.0, 1.0], pd.date_range("2024-01-01 00:01", periods=2, freq="min"))
+    assert_allclose(mhe.forecast(2, U).x[:, 0], [0, 1])
+    with pytest.raises(ValueError, match="3600 s apart"):
+        mhe.forecast(2, U.set_axis(pd.date_range("2024-01-01 00:01", periods=2, freq="h")))

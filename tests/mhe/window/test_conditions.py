@@ -238,3 +238,17 @@ def test_a_late_sample_equals_one_on_time(horizon, is_linear, arrival):
     mhe.run(Y[early], U[early], t=t[early])
     assert_allclose(mhe.amend(Y[4], t=3.4, R=0.01).x, punctual.x[6], atol=1e-6)
     assert_allclose(mhe.run(Y[7:], U[7:], t=t[7:]).x, punctual.x[7:], atol=1e-6)
+
+
+@pytest.mark.parametrize("x0", [360.0, 359.9999, 360.0003])
+def test_a_jump_beside_a_step_of_its_function_keeps_the_covariance(x0):
+    mhe = am.MHE(am.LinearModel(A=1, C=1, Q=1, R=1), x0=x0)
+    mhe.step(x0)
+    assert_allclose(mhe.jump(lambda x: x % 360).P, 0.5)
+
+
+@pytest.mark.parametrize("form", [dict, pd.DataFrame, lambda R: pd.DataFrame(R)["north"]])
+def test_R_may_have_the_names_of_the_columns_of_Y(form):
+    mhe = am.MHE(am.LinearModel(np.eye(2), C=np.eye(2), Q=1, R=1))
+    run = mhe.run(pd.DataFrame({"east": [1.0], "north": [1.0]}), R=form({"north": [3.0], "east": [1.0]}))
+    assert_allclose(run.x, [[0.5, 0.25]])

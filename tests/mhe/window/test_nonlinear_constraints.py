@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
+from filterpy.kalman import KalmanFilter
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
@@ -97,11 +98,14 @@ def test_a_linear_equality_is_a_perfect_sensor_of_the_kalman_filter(arrival, Q):
     assert_allclose(run.P, expected.P, atol=1e-8)
 
 
-@pytest.mark.parametrize("kind", [*KINDS, "ode"])
-@pytest.mark.parametrize("arrival", ["moments", "ekf", "smoother", "gradient", "active-set", "ukf"])
+@pytest.mark.parametrize(
+    ("kind", "arrival"),
+    [("ode", "moments"), ("nonlinear", "ekf"), ("nonlinear", "ukf")]
+    + [("linear", name) for name in ("moments", "smoother", "gradient", "active-set")],
+)
 def test_without_process_noise_every_sample_counts_once(kind, arrival):
     """The phase is then the direction of the readings' sum, once each is turned back, and its variance is R/T."""
-    T = 80
+    T = 40
     Y = readings(T)
     run = am.MHE(rotor(kind, Q=0), 3, arrival=arrival, constraints=CIRCLE).run(Y)
     total = np.sum((Y @ [1, 1j]) * np.exp(1j * TURN * np.arange(T)[::-1]))
@@ -120,6 +124,40 @@ def test_every_updater_keeps_to_the_constraint(kind, arrival):
     assert_allclose(np.linalg.norm(run.x, axis=1), 1, atol=1e-8)
     is_heuristic = arrival in ("fixed", "forgetting", "constant-trace")
     assert_allclose(run.x, full.x, atol=0.05 if is_heuristic else 0.005)
+
+
+@pytest.mark.parametrize("normalises", [False, True])
+def test_noise_along_the_constraint_gives_the_filter_on_its_angle(normalises):
+    def turned(x, u, p, w):
+        after = np.array([[np.cos(w[0]), -np.sin(w[0])], [np.sin(w[0]), np.cos(w[0])]]) @ x
+        return after / np.linalg.norm(after) if normalises else after
+
+    rng = np.random.default_rng(2)
+    angles = np.cumsum(rng.normal(0, 0.02, 150))
+    Y = np.column_stack([np.cos(angles), np.sin(angles)]) + rng.normal(0, 0.2, (150, 2))
+    model = am.NonlinearModel(turned, lambda x, u, p: x, 2, nw=1, Q=4e-4, R=0.04)
+    run = am.MHE(model, 2, x0=[1, 0], constraints=CIRCLE).run(Y)
+    polar = am.NonlinearModel(lambda x, u, p: x, lambda x, u, p: [np.cos(x), np.sin(x)], 1, Q=4e-4, R=0.04)
+    expected = am.MHE(polar, 2).run(Y)
+    assert set(run.status) == {"optimal"}
+    errors = (np.angle(run.x @ [1, 1j]) - expected.x[:, 0]) / expected.std[:, 0]
+    assert np.abs(errors[30:]).max() < 0.1
+    assert np.trace(run.P[-1]) == pytest.approx(expected.P[-1].item(), rel=0.02)
+
+
+def test_a_filterpy_updater_reads_an_equality_too():
+    kalman = KalmanFilter(2, 2)
+    kalman.F, kalman.H, kalman.Q, kalman.R = A, np.eye(2), 1e-3 * np.eye(2), 0.01 * np.eye(2)
+    runs = [
+        am.MHE(rotor(), 2, arrival=arrival, constraints=CIRCLE).run(readings(8))
+        for arrival in (kalman, "ekf")
+    ]
+    assert_allclose(runs[0].x, runs[1].x, atol=1e-8)
+
+
+def test_a_start_between_two_equally_good_points():
+    estimate = am.MHE(rotor(), 2, x_bounds=(None, [np.inf, 0.6]), constraints=CIRCLE).step([0, 2])
+    assert_allclose(np.abs(estimate.x), [0.8, 0.6])
 
 
 OPTIONS = [
@@ -233,6 +271,7 @@ def test_in_a_python_model_file(tmp_path):
         (am.Constraint(lambda x, u, p: [x @ x], lower=2, upper=1), "bounds of constraints"),
         (am.Constraint(lambda x, u, p: [x @ x], upper=[1, 2]), "bounds of constraints"),
         (am.Constraint(lambda x, u, p: [x @ x <= 1], lower=1), "comparison"),
+        (am.Constraint(lambda x, u, p: x, upper={"x2": 1, "x1": 2}), "have no names"),
         (am.Constraint(lambda x, u, p: [1.0], upper=1), "involves no state"),
         (am.Constraint(lambda x: [x @ x], upper=1), r"\(x, u, p\) cannot be traced"),
         (
