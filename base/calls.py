@@ -51,7 +51,15 @@ class Callee(NamedTuple):
 def callee(function: Callable[..., object], *examples: object) -> Callee:
     """For arguments that have the types of these."""
     dispatcher = cast(Any, function)
-    arguments = tuple(dispatcher.typeof_pyval(example) for example in examples)
+    return _callee(dispatcher, tuple(dispatcher.typeof_pyval(example) for example in examples))
+
+
+def callee_like(function: Callable[..., object], other: Callee) -> Callee:
+    """For the arguments of another."""
+    return _callee(function, tuple(other.arguments))
+
+
+def _callee(dispatcher: Any, arguments: tuple[Any, ...]) -> Callee:
     dispatcher.compile(arguments)
     compiled = dispatcher.overloads[arguments]
     address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)

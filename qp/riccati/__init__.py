@@ -4,14 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.errors import InfeasibleError
 from arrival_mhe.qp.problem import Solution, StagedQP
 from arrival_mhe.qp.riccati import springs
-from arrival_mhe.qp.riccati.active_set import NO_GUESS, ActiveSet
+from arrival_mhe.qp.riccati.active_set import NO_GUESS, QUICK_ROUNDS, ActiveSet
 from arrival_mhe.qp.riccati.certificate import proves_infeasible
+from arrival_mhe.qp.riccati.dual.constant import ConstantWindows
+from arrival_mhe.qp.riccati.dual.search import proposed_forces, suits_dual_method
 from arrival_mhe.qp.riccati.held import HeldRows, scaling_of
 from arrival_mhe.qp.riccati.interior_point import iterates
-from arrival_mhe.qp.riccati.springs import QUICK_ROUNDS
 from arrival_mhe.qp.verdict import NO_TRAJECTORY, Candidates
 
 _PIVOTS_PER_SPRING = 3  # of `max_pivots`, for each stiffness that is tried
@@ -34,6 +36,7 @@ class RiccatiSolver:
     def __init__(self, max_pivots: int = 40) -> None:
         self.max_pivots = max_pivots
         self._active_set = ActiveSet()
+        self._constant = ConstantWindows()
 
     def __reduce__(self) -> tuple[type, tuple[int]]:
         return type(self), (self.max_pivots,)
@@ -41,7 +44,10 @@ class RiccatiSolver:
     def solve(self, qp: StagedQP, guess: Solution | None = None, shift: int = 0) -> Solution:
         sides = NO_GUESS if guess is None else guess.multipliers
         rounds = QUICK_ROUNDS if self.max_pivots > QUICK_ROUNDS else self.max_pivots
-        solution = self._active_set.solve(qp, sides, shift, rounds)
+        if rounds and suits_dual_method(len(qp.y), qp.E):
+            solution = self._solve_large(qp, sides, shift, rounds)
+        else:
+            solution = self._active_set.solve(qp, sides, shift, rounds)
         if solution is not None:
             return solution
         solution = springs.stiffen(self._active_set, qp, sides, shift, self.max_pivots // _PIVOTS_PER_SPRING)
@@ -51,9 +57,26 @@ class RiccatiSolver:
             raise InfeasibleError(NO_TRAJECTORY)
         return self._interior_point(qp)
 
+    def constant_buffer(self, qp: StagedQP) -> Array | None:
+        """If `solve` begins sliding windows like this one with the kernel `solve_constant`, its buffer."""
+        is_tried = self.max_pivots and suits_dual_method(len(qp.y), qp.E)
+        return self._constant.buffer_for(qp) if is_tried else None
+
     def polish(self, qp: StagedQP, near: Solution) -> Iterator[Solution]:
         """Ever better solutions from a rough one, which any solver may have found."""
         return springs.polish(self._active_set, qp, near)
+
+    def _solve_large(self, qp: StagedQP, sides: Array, shift: int, rounds: int) -> Solution | None:
+        """The dual method comes first if it can keep its factorisation, and otherwise when pivoting fails."""
+        solution = self._constant.solve(qp, sides, shift) if shift else None
+        if solution is not None:
+            return solution
+        solution = self._active_set.solve(qp, sides, shift, rounds)
+        if solution is not None:
+            return solution
+        forces = proposed_forces(qp, sides, shift)
+        solution = None if forces is None else self._active_set.solve(qp, forces, 0, rounds)
+        return None if solution is None else solution._replace(iterations=rounds + solution.iterations)
 
     def _is_refuted(self, qp: StagedQP) -> bool:
         """Whether stiff springs prove the window infeasible, which the interior point is slow to find out."""

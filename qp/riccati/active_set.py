@@ -14,7 +14,7 @@ from arrival_mhe.qp.admissible import obeys
 from arrival_mhe.qp.problem import Solution, StagedQP, absolute_dot, at, dot, fill_bounds, snap_to_bounds
 from arrival_mhe.qp.riccati.backward import backward
 from arrival_mhe.qp.riccati.forward import forward
-from arrival_mhe.qp.riccati.lanes import clear
+from arrival_mhe.qp.riccati.tolerances import HELD_OF_TERMS, HELD_TOLERANCES, OF_VALUE, set_tolerances
 from arrival_mhe.qp.riccati.workspace import (
     FREE,
     IGNORED,
@@ -29,14 +29,13 @@ from arrival_mhe.qp.riccati.workspace import (
 # Rounds without progress before rows are changed one at a time, which breaks most cycles.
 _PATIENCE = 3
 
-# A row counts as violated beyond a tolerance, which is made of these shares.
-_OF_SPREAD = 1e-10  # of its variables' spreads: far below what an estimate can resolve
-_OF_VALUE = 1e-14  # of their values: rounding
-_WIDEST_SPREAD = 1.0  # a vague prior must not widen the tolerance
-# A held row has been through the whole sweep, and may miss its target by more.
-_HELD_TOLERANCES = 10.0
-_HELD_OF_TERMS = 1e-11
+# A row that is held wrongly pushes its neighbours over their bounds, and to hold those too can start an avalanche.
+_AVALANCHE = 2  # times the fewest wrong rows so far
+_FEW_WRONG = 8  # so many more are no sign of one
 
+QUICK_ROUNDS = (
+    12  # within which a warm start nearly always ends. With no more than these, an avalanche ends it
+)
 NO_GUESS = np.zeros((0, 0))
 
 
@@ -86,7 +85,7 @@ def _pivot(
     work = carve(qp, buffer)
     T, nc = multipliers.shape
     fill_bounds(qp, work.lower, work.upper)
-    _set_tolerances(qp, work)
+    set_tolerances(qp, work.tolerance, work.scratch)
     for k in range(T):
         for row in range(nc):
             side = np.sign(guess[k + shift, row]) if k + shift < len(guess) else FREE
@@ -104,43 +103,11 @@ def _pivot(
             snap_to_bounds(qp, work.lower, work.upper, z)
             # After snapping, which would turn a broken bound into a broken equation.
             return obeys(qp, work.lower, work.upper, z, work.check, 1.0), sweeps
+        if limit <= QUICK_ROUNDS and wrong > _AVALANCHE * fewest_wrong + _FEW_WRONG:
+            return False, sweeps
         patience = _PATIENCE if wrong < fewest_wrong else patience - 1
         fewest_wrong = min(fewest_wrong, wrong)
     return False, limit
-
-
-@lean_helper
-def _set_tolerances(qp: StagedQP, work: Workspace) -> None:
-    """Each variable gets a tolerance in its own unit, and a row gets what those add up to."""
-    nx = len(qp.mean)
-    of_variable = work.scratch[: qp.E.shape[2]]
-    clear(work.scratch)
-    _add_noise_spreads(qp, of_variable)
-    for i in range(len(of_variable)):
-        spread = of_variable[i]
-        value = of_variable[i]
-        if i < nx:
-            value += abs(qp.mean[i])
-            for j in range(nx):
-                spread += abs(qp.root[j, i])
-        of_variable[i] = _OF_SPREAD * min(spread, _WIDEST_SPREAD) + _OF_VALUE * value
-    for row in range(len(work.tolerance)):
-        work.tolerance[row] = absolute_dot(qp.E[0, row], of_variable)
-
-
-@lean_helper
-def _add_noise_spreads(qp: StagedQP, spread: Array) -> None:
-    """Roughly how far the first stage's noises move each of x, w and v."""
-    nx, nw = qp.G.shape[1:]
-    ny = qp.y.shape[1]
-    for j in range(nw):
-        for i in range(nx):
-            spread[i] += abs(dot(qp.G[0, i], qp.Q_root[0, j]))
-        for i in range(nw):
-            spread[nx + i] += abs(qp.Q_root[0, j, i])
-    for j in range(ny):
-        for i in range(ny):
-            spread[nx + nw + i] += abs(qp.R_root[0, j, i])
 
 
 @lean_helper
@@ -168,7 +135,7 @@ def _exchange(qp: StagedQP, work: Workspace, z: Array, multipliers: Array, only_
             # A held row that the others imply has no force, and may lie anywhere: beyond its other bound too.
             if side == FREE or multipliers[k, row] == 0.0:
                 value = dot(E[row], z[k])
-                margin = work.tolerance[row] + _OF_VALUE * abs(value)
+                margin = work.tolerance[row] + OF_VALUE * abs(value)
                 if value > upper + margin:
                     wanted = UPPER
                 elif value < lower - margin:
@@ -197,7 +164,7 @@ def _is_sound(qp: StagedQP, work: Workspace, z: Array, multipliers: Array) -> bo
             force = multipliers[k, row]
             miss = dot(E[row], z[k]) - qp.softness[row] * force - work.target[k, row]
             error = abs(miss) if force else side * miss  # a row without force may lie inside its bound
-            allowed = _HELD_TOLERANCES * work.tolerance[row] + _HELD_OF_TERMS * absolute_dot(E[row], z[k])
+            allowed = HELD_TOLERANCES * work.tolerance[row] + HELD_OF_TERMS * absolute_dot(E[row], z[k])
             if not error <= allowed:
                 return False
     return True

@@ -33,6 +33,12 @@ class HeldRows:
         backward(self._qp, self._work, z, duals, multipliers)
         return Solution(z, duals, multipliers, "optimal", 1)
 
+    def free_roots(self) -> Array:
+        """The roots (T, nx, nx) of each x[k] given the readings before it, with no row held."""
+        self._work.variance[:] = IGNORED
+        forward(self._qp, self._work, 0)
+        return self._work.roots[:, :, : len(self._qp.mean)]
+
     def spreads(self) -> tuple[Array, Array]:
         """The standard deviations of z (T, n) and of E z (T, nc) after the last `solve`."""
         return posterior_spreads(self._qp, self._work)

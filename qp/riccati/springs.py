@@ -9,10 +9,8 @@ import numpy as np
 
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.qp.problem import Solution, StagedQP
-from arrival_mhe.qp.riccati.active_set import NO_GUESS, ActiveSet
+from arrival_mhe.qp.riccati.active_set import NO_GUESS, QUICK_ROUNDS, ActiveSet
 from arrival_mhe.qp.riccati.held import HeldRows
-
-QUICK_ROUNDS = 12  # within which a warm start nearly always ends
 
 # `stiffen` multiplies the give by a stride after each success, and goes halfway back after a failure.
 _SLACK_GIVE = 1.0  # taken as solved, until something is

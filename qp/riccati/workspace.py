@@ -4,17 +4,15 @@ A stage has n = nx + nw + ny variables and m = ny + nc + nx outputs. A star mark
 """
 
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.compiled import Function
-from arrival_mhe.base.fingerprint import remember_source
 from arrival_mhe.qp.problem import StagedQP
-from arrival_mhe.qp.riccati.lanes import LANES
+from arrival_mhe.qp.riccati.buffers import new_buffer as new_buffer
+from arrival_mhe.qp.riccati.buffers import padded, shared, take, take_vector
 from arrival_mhe.qp.riccati.reflections import NOTE
 
 # The bound on which a row is held. Each is the sign that the row's multiplier should have.
@@ -69,22 +67,9 @@ class _Shapes(NamedTuple):
     check: tuple[int]
 
 
-def _shared(function: Function) -> Function:
-    """For a plain Python function that lean kernels may call too."""
-    remember_source(function.__module__)
-    return cast(Function, register_jitable(_nrt=False, forceinline=True)(function))
-
-
 def buffer_size(qp: StagedQP) -> int:
     """The number of floats that `carve` takes."""
-    return sum(map(math.prod, _shapes(qp)))
-
-
-def new_buffer(size: int) -> Array:
-    """Aligned, so that no group of lanes straddles two cache lines."""
-    memory = np.empty(size + LANES)
-    start = -memory.ctypes.data // memory.itemsize % LANES
-    return memory[start : start + size]
+    return sum(padded(math.prod(shape)) for shape in _shapes(qp))
 
 
 def allocate(qp: StagedQP) -> Workspace:
@@ -92,21 +77,21 @@ def allocate(qp: StagedQP) -> Workspace:
     return carve(qp, new_buffer(buffer_size(qp)))
 
 
-@_shared
+@shared
 def carve(qp: StagedQP, buffer: Array) -> Workspace:
-    """Cut the buffer into views. The padded blocks come first, so that they stay aligned."""
+    """Cut the buffer into views."""
     shapes = _shapes(qp)
-    moments, rest = _take(buffer, shapes.moments)
-    roots, rest = _take(rest, shapes.roots)
-    reflections, rest = _take(rest, shapes.reflections)
-    gains, rest = _take(rest, shapes.gains)
-    maps, rest = _take(rest, shapes.maps)
-    mu, rest = _take_vector(rest, shapes.mu)
-    vectors, rest = _take(rest, shapes.vectors)
-    notes, rest = _take(rest, shapes.notes)
-    rows, rest = _take(rest, shapes.rows)
-    tolerance, rest = _take_vector(rest, shapes.tolerance)
-    check, rest = _take_vector(rest, shapes.check)
+    moments, rest = take(buffer, shapes.moments)
+    roots, rest = take(rest, shapes.roots)
+    reflections, rest = take(rest, shapes.reflections)
+    gains, rest = take(rest, shapes.gains)
+    maps, rest = take(rest, shapes.maps)
+    mu, rest = take_vector(rest, shapes.mu)
+    vectors, rest = take(rest, shapes.vectors)
+    notes, rest = take(rest, shapes.notes)
+    rows, rest = take(rest, shapes.rows)
+    tolerance, rest = take_vector(rest, shapes.tolerance)
+    check, rest = take_vector(rest, shapes.check)
     return Workspace(
         target=rows[0],
         variance=rows[1],
@@ -131,16 +116,16 @@ def carve(qp: StagedQP, buffer: Array) -> Workspace:
     )
 
 
-@_shared
+@shared
 def _shapes(qp: StagedQP) -> _Shapes:
     T, ny = qp.y.shape
     nx, nw = qp.G.shape[1:]
     nc = len(qp.softness)
     n = nx + nw + ny
     m = ny + nc + nx
-    nx_padded = _padded(nx)
-    n_padded = _padded(n)
-    m_padded = _padded(m)
+    nx_padded = padded(nx)
+    n_padded = padded(n)
+    m_padded = padded(m)
     return _Shapes(
         moments=(2, T, nx_padded),
         roots=(T, nx, nx_padded),
@@ -154,25 +139,3 @@ def _shapes(qp: StagedQP) -> _Shapes:
         tolerance=(nc,),
         check=(n * (n + 2),),
     )
-
-
-@_shared
-def _padded(length: int) -> int:
-    """Rounded up to whole groups of lanes."""
-    return length + -length % LANES
-
-
-@_shared
-def _take(buffer: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """An array of this shape from the front of the buffer, and the rest."""
-    size = 1
-    for length in shape:
-        size *= length
-    return buffer[:size].reshape(shape), buffer[size:]
-
-
-@_shared
-def _take_vector(buffer: Array, shape: tuple[int]) -> tuple[Array, Array]:
-    """As `_take`, but with no `reshape`, whose cost shows on a small window."""
-    (length,) = shape
-    return buffer[:length], buffer[length:]

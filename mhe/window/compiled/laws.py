@@ -17,7 +17,7 @@ from arrival_mhe.base.calls import Callee, call, callee
 from arrival_mhe.base.compiled import inlined, kernel
 from arrival_mhe.filters.laws.pieces import Pieces
 from arrival_mhe.qp import StagedQP
-from arrival_mhe.qp.riccati.springs import QUICK_ROUNDS
+from arrival_mhe.qp.riccati.active_set import QUICK_ROUNDS
 from arrival_mhe.window.compiled.loop import copy_values
 from arrival_mhe.window.compiled.plans import Arrays, Results
 from arrival_mhe.window.state import State

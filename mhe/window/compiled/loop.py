@@ -12,6 +12,7 @@ from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.calls import Box, Callee, call
 from arrival_mhe.base.compiled import inlined, kernel, lean_helper
 from arrival_mhe.filters.stages import Stages
+from arrival_mhe.qp.riccati.active_set import QUICK_ROUNDS
 from arrival_mhe.window.compiled.trail import Entries
 from arrival_mhe.window.usual import Usual
 
@@ -30,6 +31,7 @@ class Kernels(NamedTuple):
     update: Callee
     solve: Callee
     pivot: Callee
+    constant: Callee  # tried before `solve`, if the machine has a reference
     filtered: Callee
 
 
@@ -53,6 +55,7 @@ class Machine(NamedTuple):
     has_offset: bool  # whether the stages' y is a column of its own
     kernels: Kernels
     workspace: Array
+    reference: Array  # the buffer of `kernels.constant`, which is empty if the windows do not suit it
 
 
 @kernel
@@ -125,9 +128,16 @@ def _solve(machine: Machine, entry: int, start: int, T: int) -> bool:
     results = trail.z[entry], trail.duals[entry], trail.multipliers[entry]
     guess = trail.multipliers[entry - 1]
     kernels = machine.kernels
-    is_solved, sweeps = call(
-        kernels.solve, (machine.tuning, machine.memory, kernels.pivot, qp, guess, machine.workspace, results)
-    )
+    is_solved, sweeps = False, 0
+    if len(machine.reference):
+        z, duals, forces = results
+        arguments = qp, guess, 1, QUICK_ROUNDS, machine.reference, z, duals, forces
+        is_solved, sweeps = call(kernels.constant, arguments)
+    if not is_solved:
+        is_solved, sweeps = call(
+            kernels.solve,
+            (machine.tuning, machine.memory, kernels.pivot, qp, guess, machine.workspace, results),
+        )
     trail.iterations[entry] = sweeps
     return bool(is_solved)
 

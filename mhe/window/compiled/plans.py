@@ -11,7 +11,7 @@ from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.calls import Callee, call
 from arrival_mhe.base.compiled import lean_kernel
 from arrival_mhe.qp import StagedQP
-from arrival_mhe.qp.riccati.springs import QUICK_ROUNDS
+from arrival_mhe.qp.riccati.active_set import QUICK_ROUNDS
 from arrival_mhe.window.state import State
 
 Arrays = dict[str, NDArray[Any]]

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import cache
+from typing import NamedTuple, cast
 
 import numba
 import numpy as np
@@ -12,9 +13,11 @@ from arrival_mhe.arrival.sites.parts import longest_part
 from arrival_mhe.arrival.sites.past import NO_SITES
 from arrival_mhe.arrival.sites.updater import Sites
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.calls import Box, boxer, callee
+from arrival_mhe.base.calls import Box, Callee, boxer, callee, callee_like
 from arrival_mhe.filters.stages import Stages
+from arrival_mhe.qp import StagedQP
 from arrival_mhe.qp.riccati import RiccatiSolver, active_set
+from arrival_mhe.qp.riccati.dual.constant import solve_constant
 from arrival_mhe.qp.riccati.workspace import buffer_size, new_buffer
 from arrival_mhe.window import filtering
 from arrival_mhe.window.compiled.laws import LawPlan
@@ -38,6 +41,11 @@ class _Compiled(NamedTuple):
 
 # By the updater's kernel. The types are the same for all models, and to look them up takes milliseconds.
 _COMPILED: dict[Callable[..., object], _Compiled] = {}
+
+
+@cache
+def _constant_kernel(pivot: Callee) -> Callee:
+    return callee_like(solve_constant, pivot)
 
 
 def _plan_for(loop: WindowLoop) -> Plan | None:
@@ -99,6 +107,7 @@ class Stretcher:
             update=callee(plan.update, tuning, memory, prior.mean, prior.root, window),
             solve=callee(plan.solve, tuning, memory, pivot, qp, forces, workspace, (z, duals, forces)),
             pivot=pivot,
+            constant=pivot,  # of the same type, so that only windows that need the real one compile it
             filtered=callee(filtering.filtered, qp, NO_SITES),
         )
         compiled = _COMPILED[self._plan.update] = _Compiled(
@@ -111,6 +120,9 @@ class Stretcher:
         prior = trail.working_prior()
         if self._workspace is None:
             self._workspace = new_buffer(buffer_size(self._plan.posed(state)))
+        reference = self._reference(qp)
+        if len(reference):
+            kernels = kernels._replace(constant=_constant_kernel(kernels.pivot))
         return Machine(
             usual=self._usual,
             tape=Columns(tape.y, tape.u, tape.drive, tape.filtered),
@@ -129,7 +141,13 @@ class Stretcher:
             has_offset=self._staging.has_offset,
             kernels=kernels,
             workspace=self._workspace,
+            reference=reference,
         )
+
+    def _reference(self, qp: StagedQP) -> Array:
+        solver = cast(RiccatiSolver, self._loop.solver.solver)
+        buffer = solver.constant_buffer(qp) if isinstance(self._plan, UpdaterPlan) else None
+        return np.empty(0) if buffer is None else buffer
 
 
 class Stretch:
