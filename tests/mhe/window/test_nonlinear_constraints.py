@@ -41,7 +41,7 @@ def by_slsqp(Y, x0, kind, Q=1e-3, R=0.01):
 
     inside = {"type": kind, "fun": lambda flat: 1 - np.sum(flat.reshape(-1, 2) ** 2, axis=1)}
     start = Y / np.linalg.norm(Y, axis=1, keepdims=True)
-    options = {"ftol": 1e-14, "maxiter": 500}
+    options = {"ftol": 1e-14, "maxiter": 150}
     found = optimize.minimize(cost, start.ravel(), jac="3-point", constraints=inside, options=options)
     return found.x.reshape(-1, 2)
 
