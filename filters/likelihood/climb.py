@@ -38,8 +38,7 @@ class Derivatives(NamedTuple):
 
 
 class Top(NamedTuple):
-    factors: Array
-    loglik: float
+    point: Filtered
     information: Array
     gain: float  # in log-likelihood, over the start
     is_reached: bool
@@ -68,7 +67,10 @@ class Surface:
         rows = responses.reshape(count, -1)
         is_telling = (seen > 0.0) & (expected > 0.0) & (by_means == 0.0)
         excess = np.divide(seen, expected, out=np.ones(count), where=is_telling)
-        return Derivatives(by_means + seen - expected, rows @ rows.T, excess)
+        information = rows @ rows.T
+        # Readings without any error show nothing on average, and yet tell that a noise is absent.
+        information += np.diag(np.where(information.diagonal() == 0.0, np.abs(expected), 0.0))
+        return Derivatives(by_means + seen - expected, information, excess)
 
     def _effects(self, factors: Array, slopes: Slopes, members: list[int]) -> tuple[Array, Array, float]:
         """dΣ r and dμ at each sample, and the sum of ½ tr(N dΣ)."""
@@ -109,9 +111,9 @@ class Surface:
             step = _newton_step(derivatives)
             is_close = derivatives.gradient @ step < tolerance
             if is_close or (higher := self._along(point, step)) is None:
-                return Top(point.factors, point.loglik, derivatives.information, point.loglik - start, True)
+                return Top(point, derivatives.information, point.loglik - start, True)
             point = higher
-        return Top(point.factors, point.loglik, derivatives.information, point.loglik - start, False)
+        return Top(point, derivatives.information, point.loglik - start, False)
 
     def _along(self, point: Filtered, step: Array) -> Filtered | None:
         """A higher point, if there is one. A rise that is too large is halved in its logarithm."""

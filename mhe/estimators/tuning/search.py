@@ -10,6 +10,7 @@ from arrival_mhe.base.errors import ModelError
 from arrival_mhe.estimators.tuning.problem import Problem, Tangent
 from arrival_mhe.estimators.tuning.start import equal_shares, shares_of_change
 from arrival_mhe.filters.likelihood.climb import Surface, Top
+from arrival_mhe.filters.likelihood.record import Filtered
 
 Tick = Callable[[], None]
 Outcome = TypeVar("Outcome")
@@ -25,7 +26,7 @@ _FAILURES = (FloatingPointError, ModelError, np.linalg.LinAlgError)
 
 
 class Found(NamedTuple):
-    factors: Array
+    point: Filtered
     loglik: float
     information: Array
     gross_errors: int
@@ -50,26 +51,28 @@ def search(problem: Problem, groups: Array, tick: Tick) -> Found:
         if not problem.is_exact:
             return _with_new_tangents(problem, groups, starts, tick)
         surface = Surface(problem.record(stages), groups)
-        rough = _best_of(starts, lambda start: surface.climb(start, _ROUGH, tick), lambda top: top.loglik)
-        top = surface.climb(rough.factors, _FINE, tick)
-        return Found(top.factors, top.loglik, top.information, 0, top.is_reached)
+        rough = _best_of(
+            starts, lambda start: surface.climb(start, _ROUGH, tick), lambda top: top.point.loglik
+        )
+        top = surface.climb(rough.point.factors, _FINE, tick)
+        return Found(top.point, top.point.loglik, top.information, 0, top.is_reached)
 
 
 def _with_new_tangents(problem: Problem, groups: Array, starts: list[Array], tick: Tick) -> Found:
     def climbed(factors: Array, tangent: Tangent, tolerance: float) -> _Round:
         top = Surface(problem.record(tangent.stages), groups).climb(factors, tolerance, tick)
-        return _Round(top, problem.tangent(top.factors))
+        return _Round(top, problem.tangent(top.point.factors))
 
     def tried(start: Array) -> _Round:
         last = climbed(start, problem.tangent(start), _ROUGH)
         for _ in range(_TRIAL_ROUNDS - 1):
-            last = climbed(last.top.factors, last.tangent, _ROUGH)
+            last = climbed(last.top.point.factors, last.tangent, _ROUGH)
         return last
 
     rounds = [_best_of(starts, tried, lambda last: last.tangent.loglik)]
     for _ in range(_MOST_ROUNDS):
         try:
-            rounds.append(climbed(rounds[-1].top.factors, rounds[-1].tangent, _FINE))
+            rounds.append(climbed(rounds[-1].top.point.factors, rounds[-1].tangent, _FINE))
         except _FAILURES:
             break
         if rounds[-1].top.gain < _SETTLED:
@@ -77,7 +80,7 @@ def _with_new_tangents(problem: Problem, groups: Array, starts: list[Array], tic
     is_settled = rounds[-1].top.gain < _RESTLESS
     top, tangent = rounds[-1] if is_settled else max(rounds, key=lambda last: last.tangent.loglik)
     return Found(
-        top.factors, tangent.loglik, top.information, tangent.gross_errors, is_settled and top.is_reached
+        top.point, tangent.loglik, top.information, tangent.gross_errors, is_settled and top.is_reached
     )
 
 

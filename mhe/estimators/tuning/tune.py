@@ -1,13 +1,14 @@
 """`tune`, as users call it."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from arrival_mhe.arrival import Prior
 from arrival_mhe.arrival.sites.stated import Laws
 from arrival_mhe.base.arrays import Array, Bounds, Values
+from arrival_mhe.base.labels import Names
 from arrival_mhe.base.options import names_mistyped_options
 from arrival_mhe.base.progress import ticking
 from arrival_mhe.base.records import as_record, whole_samples
@@ -18,6 +19,7 @@ from arrival_mhe.estimators.tuning.result import Tuning
 from arrival_mhe.estimators.tuning.search import Found, search
 from arrival_mhe.filters.likelihood.climb import relative_deviations
 from arrival_mhe.filters.likelihood.noises import Stated
+from arrival_mhe.filters.likelihood.screening import GROSS
 from arrival_mhe.models.base import Model
 from arrival_mhe.models.variances import is_diagonal
 from arrival_mhe.terms.constraints import gather_rows
@@ -86,7 +88,24 @@ def tune(
         warnings.warn(
             "the search for the likeliest variances has not settled; see the printout", stacklevel=3
         )
+    for doubt in _doubts(problem, found, record.output_names):
+        warnings.warn(doubt, stacklevel=3)
     return _tuning(problem, names, held, groups, found)
+
+
+def _doubts(problem: Problem, found: Found, outputs: Names) -> Iterator[str]:
+    """Faults in the data or the start that the variances would take up in silence."""
+    errors, variances, _ = found.point.innovations
+    for channel, name in enumerate(outputs):
+        readings = problem.y[~np.isnan(problem.y[:, channel]), channel]
+        if len(readings) >= _FEWEST_READINGS and not np.ptp(readings):
+            yield f"the readings of {name} never change, so they look free of noise; is that sensor stuck?"
+        first = (errors[:, channel] / np.sqrt(variances[:, channel]))[~np.isnan(errors[:, channel])][:1]
+        if (np.abs(first) > GROSS).any():
+            yield (
+                f"the first reading of {name} is {abs(first[0]):.0f}σ from what x0 predicts, "
+                "which inflates the variances; correct x0, or raise P0"
+            )
 
 
 def _held(problem: Problem, names: list[str], fixed: Patterns) -> dict[str, str]:
@@ -102,7 +121,7 @@ def _held(problem: Problem, names: list[str], fixed: Patterns) -> dict[str, str]
 
 def _tuning(problem: Problem, names: list[str], held: dict[str, str], groups: Array, found: Found) -> Tuning:
     guesses = np.concatenate(problem.model.variances)
-    variances = guesses * found.factors
+    variances = guesses * found.point.factors
     std = np.zeros(len(names))
     remarks = dict(held)
     for group, information, deviation in zip(

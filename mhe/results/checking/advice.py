@@ -17,7 +17,7 @@ _BIAS = (
     "For the bias, check the sensor's zero, the operating point and x0. "
     "An input disturbance or a further state can take up a steady offset."
 )
-_BIAS_WITH_MEANS = "The bias may come from a noise's mean, which grows with its size. Set that first, then check the sensor's zero."
+_BIAS_WITH_MEANS = "A noise with a mean gives a bias if its size is wrong. Set that, then check the zeros."
 _OUTLIERS = (
     'For gross errors of a sensor, set loss="huber". If the first readings stand out, correct x0 or raise P0.'
 )
@@ -43,7 +43,7 @@ def _factors(replay: Replay, is_kept: NDArray[np.bool_], names: Names) -> list[s
     groups = np.vstack([entries[:nw].sum(axis=0), entries[nw + channels]])
     with np.errstate(all="ignore"):
         top = Surface(record, groups).climb(np.ones(len(entries)), _ROUGH, lambda: None)
-    factors = top.factors[[0, *(nw + channels)]]
+    factors = top.point.factors[[0, *(nw + channels)]]
     subjects = ["Q", *("R" if len(names) == 1 else f"R for {names[channel]}" for channel in channels)]
     changes = []
     for subject, factor, deviation in zip(

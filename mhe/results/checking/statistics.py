@@ -17,6 +17,7 @@ from arrival_mhe.results.replay import Replay
 _SIMULATIONS = 300
 _FEWER_SIMULATIONS = 50  # do for a record so long that only a gross departure counts
 _FOR_CLIPS = 10  # simulations that set the size at which errors are clipped
+_RARE = 0.005  # the share of the simulations on each side
 _LAGS = 10  # of the autocorrelation, or one for each five readings if that is fewer
 _CLIPPED_SHARE = 0.01  # of the simulated errors
 _CLIPPED_MEDIANS = 4.0  # errors are clipped at this many times their median size, if that is less
@@ -62,8 +63,14 @@ def departures(replay: Replay, is_counted: NDArray[np.bool_]) -> Statistics:
     scores = []
     for value, usual, size in zip(found, zip(*simulated, strict=True), sizes, strict=True):
         spread = np.std(usual, axis=0) * np.sqrt(np.maximum(size / ENOUGH, 1.0))
+        counts = spread > 0.0
+        if (
+            replay.draws
+        ):  # under very heavy tails a statistic is not normal, and must be rare in the simulations too
+            lowest, highest = np.quantile(usual, [_RARE, 1.0 - _RARE], axis=0)
+            counts &= (value < lowest) | (value > highest)
         scores.append(
-            np.divide(value - np.mean(usual, axis=0), spread, out=np.zeros(len(value)), where=spread > 0)
+            np.divide(value - np.mean(usual, axis=0), spread, out=np.zeros(len(value)), where=counts)
         )
     return Statistics(*scores)
 

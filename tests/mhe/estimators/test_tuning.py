@@ -178,6 +178,14 @@ def test_what_the_data_cannot_determine_is_named():
     assert str(tuning).count("not determined") == 4 and tuning.std["R[y1]"] < 0.5
 
 
+def test_a_wrong_start_and_a_stuck_sensor_are_warned_of():
+    level = am.LinearModel(1, C=1, Q=1, R=1)
+    with pytest.warns(UserWarning, match="correct x0, or raise P0"):
+        am.tune(level, sm.datasets.nile.load_pandas().data["volume"])
+    with pytest.warns(UserWarning, match="never change"):
+        assert am.tune(level, np.ones(50)).model.Q.item() < 1e-12
+
+
 def test_a_noise_that_is_absent_may_be_zero():
     Y = np.random.default_rng(3).normal(size=300)
     tuning = am.tune(am.LinearModel(1, C=1, Q=100, R=100), Y)
@@ -189,9 +197,7 @@ def test_a_noise_that_is_absent_may_be_zero():
 def test_a_bounded_noise_gets_the_variance_of_its_gaussian(off):
     model = am.LinearModel(**RAO, Q=4.0, R=1.0)
     Y, _ = simulate(model, 1000, 0, w=2 * np.abs(np.random.default_rng(1).normal(size=(1000, 1))))
-    assert_covers(
-        am.tune(model.with_variances(4 * off, 1 / off), Y, w_bounds=(0, None), fixed=()), [4.0, 1.0], 2.0
-    )
+    assert_covers(am.tune(model.with_variances(4 * off, 1 / off), Y, w_bounds=(0, None)), [4.0, 1.0], 2.0)
 
 
 def test_a_noise_with_a_law_is_left_as_it_is():
@@ -210,6 +216,15 @@ def test_a_loss_keeps_gross_errors_out(size):
     robust = am.tune(model.with_variances(1e5, 1e-5), Y, loss="huber")
     assert robust.variances == pytest.approx(clean.variances, rel=0.2) and robust.converged
     assert size == 0 or am.tune(model, Y).model.R.item() > 5
+
+
+def test_the_tclab_tuned_from_a_rough_guess_predicts_unseen_data_as_well_as_the_example(data):
+    described = am.read_model("tclab")
+    t, U, Y = np.split(pd.read_csv(data / "tclab/hybrid_mimo_data.txt").to_numpy()[:, :5], [1, 3], axis=1)
+    rough = described.model.with_variances(1, 1)
+    tuned = am.tune(rough, Y[:100], U[:100], P0=described.options["P0"], t=t[:100, 0]).model
+    ours, shipped = (am.MHE(m, **described.options).run(Y, U, t=t[:, 0]) for m in (tuned, described.model))
+    assert ours.prediction_error(skip=100) < shipped.prediction_error(skip=100)
 
 
 def test_an_angle_that_wraps_is_tuned_as_if_it_did_not():
