@@ -20,6 +20,9 @@ _BODY = (
     10.0  # a law's moments are taken under a Gaussian of this many of its widths, since tails may have none
 )
 _WHOLE = 300.0  # the same for forecasts, which should have the law's own moments where those exist
+# In an exponential tail a site is a bare slope. Two of those can throw each other far out, unless their width is limited.
+_WIDEST = 30.0
+_WIDEST_IF_CAUTIOUS = 1.0  # which is reweighted least squares
 _LEAST_STRETCH = 1e-9
 
 ROW_LAW = np.dtype(
@@ -30,6 +33,10 @@ ROW_LAW = np.dtype(
         ("stop", np.intp),
         ("middle", float),  # its mean and standard deviation, or what serves for them under heavy tails
         ("scale", float),
+        (
+            "widest",
+            float,
+        ),  # a site's variance, over the squared scale plus the noise's squared distance from the middle
         ("lowest", float),  # its support
         ("highest", float),
         ("nominal", float),  # the model's standard deviation at the first sample
@@ -44,6 +51,12 @@ class RowLaws(NamedTuple):
 
     laws: Table
     pieces: Pieces
+
+    def cautious(self) -> "RowLaws":
+        """The same laws, for a fit that is sure to settle but understates the covariance."""
+        laws = self.laws.copy()
+        laws["widest"] = _WIDEST_IF_CAUTIOUS
+        return RowLaws(laws, self.pieces)
 
     def moments(self, noises: int) -> tuple[Array, Array]:
         """The mean and variance of each entry of (w, v) that has a law, and zero for the others."""
@@ -66,6 +79,7 @@ def row_law(stated: StatedLaw, row: int, pieces: Pieces, first: int, middle: flo
     entry["stop"] = first + len(pieces)
     entry["middle"] = mean
     entry["scale"] = math.sqrt(variance) or width
+    entry["widest"] = _WIDEST
     entry["lowest"] = pieces["lower"].min()
     entry["highest"] = pieces["upper"].max()
     entry["nominal"] = stated.nominal

@@ -28,6 +28,7 @@ from arrival_mhe.qp.problem import at
 
 SETTLED = 0.05  # standard deviations: the sweeps end when no mean is further from its match
 _SWEEPS = 8
+_UNSETTLED = 12.0  # the misfit that a change of one standard deviation in the last sweep counts as
 NO_SITES = np.zeros((0, 0, 2))
 
 
@@ -48,7 +49,7 @@ class Fit(NamedTuple):
     mean: Array  # of the arrival cost under those
     root: Array
     change: float  # of a mean in the first sweep, in standard deviations
-    misfit: float  # the most that the data and a law or bound disagree, likewise
+    misfit: float  # the most that the data and a law or bound disagree, likewise. Sweeps that do not settle count too
 
 
 @kernel
@@ -90,9 +91,9 @@ def fitted_arrays(
             sites[k, row, 1] = earlier[k, row, 1]
     quantities = _listed(qp, table, past.quantities, sites, T, T - 1)
     joint = _through_stages(with_broad_noises(qp, table), past, quantities, T)
-    change = _sweep(joint, nx, quantities, laws)
+    change, last_change = _sweep(joint, nx, quantities, laws)
 
-    misfit = 0.0
+    misfit = _UNSETTLED * last_change
     for quantity in quantities:
         misfit = max(misfit, quantity["misfit"])
         if quantity["stage"] >= 0:
@@ -104,13 +105,13 @@ def fitted_arrays(
 
 
 @kernel
-def _sweep(joint: Joint, nx: int, quantities: Quantities, laws: RowLaws) -> float:
-    """Refit all sites in turn until they settle. Return the first sweep's largest change."""
+def _sweep(joint: Joint, nx: int, quantities: Quantities, laws: RowLaws) -> tuple[float, float]:
+    """Refit all sites in turn until they settle. Return the largest change in the first sweep and in the last."""
     scratch = np.empty(len(joint.mean))
     shares = np.empty(len(laws.pieces))
     for q in range(len(quantities)):
         observe_site(joint, nx + q, quantities[q], scratch)
-    first_change = 0.0
+    first_change = change = 0.0
     for sweep in range(_SWEEPS):
         change = 0.0
         for q in range(len(quantities) - 1, -1, -1):  # the newest first, since they bring the news
@@ -119,7 +120,7 @@ def _sweep(joint: Joint, nx: int, quantities: Quantities, laws: RowLaws) -> floa
             first_change = change
         if change < SETTLED:
             break
-    return first_change
+    return first_change, change
 
 
 @kernel

@@ -112,6 +112,7 @@ def _law_site(
     quantity["misfit"] = abs(wanted - quantity["seen"]) * math.sqrt(quantity["seen_precision"])
 
     precision = 1.0 / (variance * stretch**2) - data_precision - broad_precision
-    precision = min(max(precision, broad_precision), unit / _NARROWEST_LAW)
+    widest = law["widest"] * (law["scale"] ** 2 + (wanted - law["middle"]) ** 2) * stretch**2
+    precision = min(max(precision, 1.0 / widest), unit / _NARROWEST_LAW)
     total = data_precision + broad_precision + precision
     return precision, total * (wanted * stretch - mean) - data_pull + broad_precision * mean

@@ -54,16 +54,18 @@ class Sites:
         return Revised(Prior.from_root(fit.mean, fit.root, memory), fit.sites, fit.change)
 
     def _recovered(self, qp: StagedQP, laws: RowLaws, memory: Memory, fit: Fit) -> tuple[Past, Fit]:
-        """One Gaussian can settle on the wrong peak of a law, and then holds on to it. So start the open sites anew.
+        """One Gaussian can settle on the wrong peak of a law, and then holds on to it. So start the open sites anew,
+        and with caution if need be.
 
         If the final ones are at fault, go back to the plain filter. A learner watches its predictions instead.
         """
         past = _past_in(memory)
-        starts = [reopened(past, laws.laws)]
+        anew = reopened(past, laws.laws)
+        attempts = [(anew, laws), (anew, laws.cautious())]
         if self.learner is None:
-            starts.append(_plain_in(memory))
-        for start in starts:
-            fresh = fitted_in_parts(qp, laws, start, NO_SITES)
+            attempts.append((_plain_in(memory), laws.cautious()))
+        for start, tried in attempts:
+            fresh = fitted_in_parts(qp, tried, start, NO_SITES)
             if not fresh.misfit >= _DECISIVE * fit.misfit:
                 past, fit = start, fresh
             if fit.misfit <= LOST:
