@@ -13,6 +13,7 @@ SUITES = {
     "horizon": "linear",
     "explicit": "linear",
     "nonlinear": "nonlinear",
+    "acados": "embedded",
     "batch": "nonlinear",
     "advanced": "nonlinear",
     "advanced-column": "nonlinear",

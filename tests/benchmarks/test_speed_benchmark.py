@@ -17,3 +17,10 @@ def test_a_peer_with_another_answer_is_refused():
     runners = {"ours": Runner(float, float), "theirs": Runner(lambda k: k + 0.01, float)}
     with pytest.raises(ValueError, match=r"theirs is 1\.0e-02 from"):
         race("test", runners, range(5), 0)
+
+
+def test_without_acados_its_suite_says_how_to_get_it(monkeypatch):
+    monkeypatch.delenv("ACADOS_SOURCE_DIR", raising=False)
+    results = list(races(["acados"], effort=0.002))
+    assert [[timing.name for timing in result.timings] for result in results] == [["ekf", "moments"]] * 2
+    assert all("ACADOS_SOURCE_DIR" in result.note for result in results)
