@@ -27,14 +27,12 @@ class EKF:
 
     @same_as(_predict)
     def update(self, prior: Prior, window: Window) -> Prior:
-        if window.nonlinear is not None:
-            window = _linearised_at_estimate(window)
-        return Prior.from_root(*_predict(NO_TUNING, NO_MEMORY, prior.mean, prior.root, window.arrays))
+        arrays = window.arrays if window.nonlinear is None else _linearised_at_estimate(window)
+        return Prior.from_root(*_predict(NO_TUNING, NO_MEMORY, prior.mean, prior.root, arrays))
 
 
-def _linearised_at_estimate(window: Window) -> Window:
+def _linearised_at_estimate(window: Window) -> WindowArrays:
     """The window's own tangents are at the smoothed state."""
-    transition, sensor = (part.linearised(window.filtered[0]) for part in window.departing())
-    return window._replace(
-        A=transition.matrix[None], G=transition.gain[None], b=transition.offset[None], C=sensor.matrix[None]
-    )
+    A, G, b, C = window.departing_tangents(window.filtered[0])
+    stages = A, G, window.Q_root, b, C, window.R_root, window.y
+    return stages, window.inequality_arrays, window.z, window.multipliers, window.filtered

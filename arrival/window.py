@@ -1,6 +1,7 @@
 """The solved window, which is all that an updater sees, and the updater protocol."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -32,6 +33,19 @@ def applies(h: Array, y: Array) -> bool:
     for channel in range(len(y)):
         is_missing |= np.isnan(y[channel]) and h[first_v + channel] != 0.0
     return not is_missing
+
+
+@dataclass(slots=True)
+class Departure:
+    """A nonlinear window's `departing` maps, with a quicker way to their tangents."""
+
+    maps: Callable[[], tuple[NoisyMap, NoisyMap]]
+    tangents: Callable[
+        [Array], tuple[Array, ...] | None
+    ]  # as `Window.departing_tangents`, or None if it fails
+
+    def __call__(self) -> tuple[NoisyMap, NoisyMap]:
+        return self.maps()
 
 
 class Window(NamedTuple):
@@ -119,6 +133,13 @@ class Window(NamedTuple):
             AffineMap(self.A[0], self.b[0], self.G[0], self.Q_root[0]),
             AffineMap(self.C[0], np.zeros(ny), np.eye(ny), self.R_root[0]),
         )
+
+    def departing_tangents(self, x: Array) -> tuple[Array, ...]:
+        """A, G, b and C of those at the state x, each for one stage."""
+        if isinstance(self.nonlinear, Departure) and (tangents := self.nonlinear.tangents(x)):
+            return tangents
+        transition, sensor = (part.linearised(x) for part in self.departing())
+        return transition.matrix[None], transition.gain[None], transition.offset[None], sensor.matrix[None]
 
 
 @runtime_checkable

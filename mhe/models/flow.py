@@ -94,3 +94,18 @@ def separate_inputs(
                 D[k, i, j] = slopes[k, i, first_input + j]
             c[k, i] = values[k, i] - dot(C[k, i], x) - dot(D[k, i], u)
     return C, D, c, math.isfinite(c.sum())
+
+
+@kernel
+def sensor_tangents(values: Array, slopes: Array, X: Array, Y: Array) -> tuple[Array, Array, bool]:
+    """C, the measurements less the tangents' offsets, and whether all outputs are finite."""
+    ny = Y.shape[1]
+    y = Y.copy()
+    total = 0.0  # NaN or infinite if any offset is
+    for k in range(len(X)):
+        for i in range(values.shape[1]):
+            offset = values[k, i] - dot(slopes[k, i], X[k])
+            total += offset
+            if i < ny:
+                y[k, i] -= offset
+    return slopes[:, :ny].copy(), y, np.isfinite(total)

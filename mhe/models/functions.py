@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from typing import Self
 
+import numba
 import numpy as np
 from scipy.linalg import block_diag
 
@@ -15,11 +16,13 @@ from arrival_mhe.models.angles import as_angles
 from arrival_mhe.models.base import MAX_SIZE, Model, Tangents, as_matrix, signal_names
 from arrival_mhe.models.definition import Definition, Equations, Sizes, named_parameters, traced
 from arrival_mhe.models.density import NoiseDensity, uses_density
+from arrival_mhe.models.direct import Direct
 from arrival_mhe.models.flow import Flow, flow_of_all_states, separate_inputs
 from arrival_mhe.models.linear_drift import linear_drift
 from arrival_mhe.models.maps import Sensor, Transition
 from arrival_mhe.models.parameters import Parameter
 from arrival_mhe.symbolic.backend import ca
+from arrival_mhe.symbolic.integration.integrator import Propagator
 from arrival_mhe.symbolic.program import compiled, evaluate
 from arrival_mhe.symbolic.tracing.trace import Traces
 
@@ -43,6 +46,7 @@ class FunctionModel(Model):
     memory = FixedArray()  # of each further state, from one sample to the next
     _memory: Array
     _traces = Traces()
+    direct: Direct | None = None  # a quicker way to the tangents, if the model has one
 
     def _define(self, given: Definition) -> None:
         self._set_sizes(given)
@@ -128,6 +132,13 @@ class FunctionModel(Model):
         self._function = equations.as_function()
         self.feeds_through = bool(self.nu and ca.depends_on(equations.h, equations.u))
         self._outputs = compiled(equations.h, equations.variables)
+
+    def _go_direct(self, propagator: Propagator | None) -> None:
+        """At the end of `_build`."""
+        if propagator is not None and not self.nz and not numba.config.DISABLE_JIT:
+            self.direct = Direct(propagator, self._outputs, self._G, self._memory, self.inner_noises)
+        else:
+            self.direct = None
 
     def _define_as(self, other: "FunctionModel") -> None:
         """Take another model's signals, noises, equations and sensor: all but its way of taking a step."""

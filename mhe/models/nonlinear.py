@@ -6,6 +6,7 @@ import numpy as np
 
 from arrival_mhe.base import checks
 from arrival_mhe.base.arrays import Array, Values, read_only
+from arrival_mhe.base.compiled import kernel
 from arrival_mhe.base.labels import ordered
 from arrival_mhe.base.options import names_mistyped_options
 from arrival_mhe.base.sealed import FixedArray
@@ -16,9 +17,9 @@ from arrival_mhe.models.functions import FunctionModel
 from arrival_mhe.models.wrapped_states import counting_turns
 from arrival_mhe.symbolic.backend import Expression, ca
 from arrival_mhe.symbolic.integration import radau
-from arrival_mhe.symbolic.integration.integrator import USUAL_STAGES, AdaptiveSteps, EqualSteps
+from arrival_mhe.symbolic.integration.integrator import USUAL_STAGES, AdaptiveSteps, EqualSteps, Propagator
 from arrival_mhe.symbolic.integration.switches import Dynamics
-from arrival_mhe.symbolic.program import compiled, evaluate
+from arrival_mhe.symbolic.program import Program, compiled, evaluate
 
 _MAX_STAGES = 9  # of order 17, which is more than floats can use
 _MAX_STEPS = 100_000  # in a sample; more is taken for a mistake
@@ -74,9 +75,16 @@ class NonlinearModel(FunctionModel):
             equations = counting_turns(equations, self.angles, self.state_names)
         super()._build(equations)
         self._step = compiled(equations.f, equations.variables)
+        self._go_direct(Propagator(_mapped, self._step))
 
     def _propagate(self, points: Array, lengths: Array, columns: int) -> tuple[Array, Array]:
-        return evaluate(self._step, points, columns)
+        return _mapped(self._step, points, lengths, columns)
+
+
+@kernel
+def _mapped(step: Program, points: Array, lengths: Array, columns: int) -> tuple[Array, Array]:
+    """A discrete model's step has no length."""
+    return evaluate(step, points, columns)
 
 
 class ODEModel(FunctionModel):
@@ -145,6 +153,7 @@ class ODEModel(FunctionModel):
             self._integrator = AdaptiveSteps(dynamics, len(self.D))
         else:
             self._integrator = EqualSteps(dynamics, len(self.D), self.steps)
+        self._go_direct(self._integrator.propagator)
 
     def _determining(self, equations: Equations) -> Expression:
         """The equations that give z."""

@@ -1,12 +1,14 @@
 """A nonlinear model's window as a staged QP, at any trajectory."""
 
+from operator import itemgetter
+
 import numpy as np
 
 from arrival_mhe.arrival import Prior
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.compiled import kernel
-from arrival_mhe.filters.gaussian import dot
 from arrival_mhe.filters.maps import AffineMap
+from arrival_mhe.models.direct import window_stages
+from arrival_mhe.models.flow import sensor_tangents
 from arrival_mhe.models.functions import FunctionModel
 from arrival_mhe.qp import StagedQP
 from arrival_mhe.qp.problem import apply
@@ -33,7 +35,10 @@ class Lineariser:
         self.curved = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
         self.curved_bounds = lower[self.curved], upper[self.curved]
         self._Q_root = model.Q_root[None].copy()
-        self._shared = rows.stage_arrays() | {"R_root": model.R_root[None].copy()}
+        self._R_root = model.R_root[None].copy()
+        self._rows = itemgetter("E", "lower", "upper", "softness")(rows.stage_arrays())
+        self._direct = None if model.angles else model.direct
+        self._interval = model.interval
         nx = model.nx
         self._no_transition = AffineMap(
             np.zeros((1, nx, nx)), np.zeros((1, nx)), model.G[None].copy(), self._Q_root
@@ -41,21 +46,40 @@ class Lineariser:
 
     def at(self, span: Span, prior: Prior, z: Array) -> StagedQP | None:
         """The QP at the trajectory z, or None if the model fails there."""
+        qp = self._directly(span, prior, z)
+        if qp is None:
+            return self._in_general(span, prior, z)
+        return qp if self._stated is None else self._stated.added(qp, span, z)
+
+    def _directly(self, span: Span, prior: Prior, z: Array) -> StagedQP | None:
+        """A usual window, from one compiled call."""
+        tape = span.tape
+        if self._direct is None or len(z) == 1 or tape.has_overrides:
+            return None
+        samples = tape.y, tape.u, tape.drive, tape.dt
+        A, G, b, C, y, is_even, is_finite = window_stages(
+            self._direct.box, z, span.start, samples, self._interval
+        )
+        if not is_finite:
+            return None
+        Q_root = self._Q_root if is_even else self._noise_roots(tape.dt[span.start : span.last])
+        return StagedQP(prior.mean, prior.root, A, G, Q_root, b, C, self._R_root, y, *self._rows)
+
+    def _in_general(self, span: Span, prior: Prior, z: Array) -> StagedQP | None:
         model, tape, rows = self._model, span.tape, span.rows
         X = np.ascontiguousarray(z[:, : model.nx])
         values, slopes = model.outputs(X, tape.u[rows], tape.algebraic[rows], model.nx)
         Y = tape.y[rows]
         if model.angles:  # on the turn of h + v, which moves smoothly even where h jumps
             Y = model.angles.nearest(Y, values[:, : model.ny] + z[:, -model.ny :])
-        C, y, is_finite = _sensors(values, slopes, X, Y)
+        C, y, is_finite = sensor_tangents(values, slopes, X, Y)
         if not is_finite:
             return None
         step = self._transitions(span, z, values[:-1, model.ny : model.ny + model.nz])
         if step is None:
             return None
-        qp = StagedQP(
-            prior.mean, prior.root, step.matrix, step.gain, step.root, step.offset, C, y=y, **self._shared
-        )
+        A, b, G, Q_root = step
+        qp = StagedQP(prior.mean, prior.root, A, G, Q_root, b, C, self._R_root, y, *self._rows)
         if tape.has_overrides:
             qp = self._overrides.laid_over(qp, span)
         constrained = qp if self._stated is None else self._stated.added(qp, span, z)
@@ -89,10 +113,11 @@ class Lineariser:
         flow = model.flow(X, W, U, Z, lengths, nx + model.inner_noises)
         if not flow.finite:
             return None
-        Q_root = self._Q_root
-        if set(lengths.tolist()) != {model.interval}:
-            Q_root = np.array([model.noise_root(dt) for dt in [*lengths, model.interval]])
-        return AffineMap(flow.A, flow.b, flow.G, Q_root)
+        is_even = set(lengths.tolist()) == {self._interval}
+        return AffineMap(flow.A, flow.b, flow.G, self._Q_root if is_even else self._noise_roots(lengths))
+
+    def _noise_roots(self, lengths: Array) -> Array:
+        return np.array([self._model.noise_root(dt) for dt in [*lengths, self._interval]])
 
     def _with_curved_rows(self, qp: StagedQP, X: Array, values: Array, slopes: Array) -> StagedQP:
         model = self._model
@@ -102,18 +127,3 @@ class Lineariser:
         lower, upper = self.curved_bounds
         softness = np.where(self.curved >= model.nz, _INVARIANT_SOFTNESS, 0.0)
         return qp.with_rows(E, lower - offset, upper - offset, softness)
-
-
-@kernel
-def _sensors(values: Array, slopes: Array, X: Array, Y: Array) -> tuple[Array, Array, bool]:
-    """C, the measurements less the tangents' offsets, and whether all outputs are finite."""
-    ny = Y.shape[1]
-    y = Y.copy()
-    total = 0.0  # NaN or infinite if any offset is
-    for k in range(len(X)):
-        for i in range(values.shape[1]):
-            offset = values[k, i] - dot(slopes[k, i], X[k])
-            total += offset
-            if i < ny:
-                y[k, i] -= offset
-    return slopes[:, :ny].copy(), y, np.isfinite(total)

@@ -11,10 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.compiled import kernel
-from arrival_mhe.filters.gaussian import dot
-from arrival_mhe.filters.kalman import stage
+from arrival_mhe.base.compiled import lean_helper, lean_kernel
 from arrival_mhe.qp import Solution, StagedQP
+from arrival_mhe.qp.problem import at, dot
 
 _PRICE_MARGIN = 1.5  # over the multiplier, which makes the QP's step a way down
 _ROUNDING = 1e-14  # of the terms that a merit is summed from
@@ -48,8 +47,8 @@ class Prices(NamedTuple):
 
     @classmethod
     def free(cls, qp: StagedQP) -> "Prices":
-        T, nx, _, ny, nc = qp.sizes
-        return cls(np.zeros((T, nx + ny)), np.zeros((T, nc)))
+        T, ny = qp.y.shape
+        return cls(np.zeros((T, len(qp.mean) + ny)), np.zeros((T, len(qp.softness))))
 
 
 class Merit(NamedTuple):
@@ -58,23 +57,54 @@ class Merit(NamedTuple):
     defect: float  # the transitions' largest miss, relative to the state
 
 
-def as_point(qp: StagedQP, solution: Solution) -> Point:
-    slope = _cost_slope(qp.G, qp.E, solution.duals, solution.multipliers)
-    return Point(solution.z, slope, solution.multipliers)
+Fields = tuple[Array, ...]  # of a named tuple. numba recognises the type of a plain one a microsecond sooner
 
 
 def objective(qp: StagedQP, solution: Solution) -> float:
     """The least-squares cost of a converged solution."""
-    return merit(qp, as_point(qp, solution), Prices.free(qp)).value
+    end, _, _ = survey(qp, Point.at(solution.z, len(qp.softness)), solution, Prices.free(qp))
+    return merit(qp, end, Prices.free(qp)).value
 
 
 def merit(qp: StagedQP, point: Point, prices: Prices) -> Merit:
     """At a point where the QP is exact."""
-    return Merit._make(_merit(qp, point, prices))
+    return Merit(*merit_of_fields(qp[:], point[:], prices[:]))
 
 
-@kernel
-def distance(here: Point, there: Point) -> float:
+def survey(
+    qp: StagedQP, here: Point, solution: Solution, prices: Prices, frees_v: bool = False
+) -> tuple[Point, float, Merit]:
+    """The step from here to the QP's solution: its end and its length, and the merit here. It raises the prices.
+
+    With `frees_v`, the solution is that of a reweighted QP, which has moved y, and v's cost is a loss's. So at the
+    end v is the true residual, and has no slope.
+    """
+    z = solution.z.copy() if frees_v else solution.z
+    end = z, np.zeros(z.shape), solution.multipliers
+    length, here_merit = survey_fields(qp[:], here[:], end, solution.duals, prices[:], frees_v)
+    return Point(*end), length, Merit(*here_merit)
+
+
+@lean_kernel
+def survey_fields(
+    qp_fields: Fields,
+    here_fields: Fields,
+    end_fields: Fields,
+    duals: Array,
+    price_fields: Fields,
+    frees_v: bool,
+) -> tuple[float, tuple[float, float, float]]:
+    qp, end, prices = StagedQP(*qp_fields), Point(*end_fields), Prices(*price_fields)
+    _cover(prices.equations, duals)
+    _cover(prices.rows, end.multipliers)
+    _add_slope(qp, duals, end, frees_v)
+    if frees_v:
+        set_residuals(qp.C, qp.y, end.z)
+    return _distance(Point(*here_fields), end), merit_of_fields(qp_fields, here_fields, price_fields)
+
+
+@lean_helper
+def _distance(here: Point, there: Point) -> float:
     """√(Δzᵀ H Δz) for the cost's Hessian H, since H Δz is the change in the slope."""
     squared = 0.0
     for k in range(len(here.z)):
@@ -83,58 +113,55 @@ def distance(here: Point, there: Point) -> float:
     return math.sqrt(abs(squared))
 
 
-@kernel
-def raise_prices(prices: Prices, duals: Array, multipliers: Array) -> None:
-    """Cover the multipliers, in place. A price that is higher falls only halfway (Powell 1978)."""
-    _cover(prices.equations, duals)
-    _cover(prices.rows, multipliers)
-
-
-@kernel
+@lean_helper
 def _cover(prices: Array, multipliers: Array) -> None:
+    """Raise the prices above the multipliers. One that is higher falls only halfway (Powell 1978)."""
     for k in range(len(prices)):
         for j in range(prices.shape[1]):
             needed = _PRICE_MARGIN * abs(multipliers[k, j])
             prices[k, j] = max(needed, 0.5 * (needed + prices[k, j]))
 
 
-@kernel
+@lean_kernel
 def set_residuals(C: Array, y: Array, z: Array) -> None:
     """v = y - C x in place, where y was measured."""
     first_v = z.shape[1] - y.shape[1]
     for k in range(len(y)):
         for i in range(y.shape[1]):
             if not np.isnan(y[k, i]):
-                z[k, first_v + i] = y[k, i] - dot(stage(C, k)[i], z[k])
+                z[k, first_v + i] = y[k, i] - dot(at(C, k)[i], z[k])
 
 
-@kernel
-def _cost_slope(G: Array, E: Array, duals: Array, multipliers: Array) -> Array:
+@lean_helper
+def _add_slope(qp: StagedQP, duals: Array, point: Point, frees_v: bool) -> None:
     """By the conditions in `Solution`: p[0] for x[0], Gᵀp[k+1] - Ewᵀλ for w, and η - Evᵀλ for v."""
-    T, n = len(duals), E.shape[2]
-    nx, nw = G.shape[1:]
-    slope = np.zeros((T, n))
+    slope, multipliers = point.slope, point.multipliers
+    nx, nw = qp.G.shape[1:]
+    T = len(duals)
+    n = nx + nw if frees_v else slope.shape[1]
     for j in range(nx):
         slope[0, j] = duals[0, j]
     for k in range(T - 1):
-        gain = stage(G, k)
+        gain = at(qp.G, k)
         for j in range(nw):
             for i in range(nx):
                 slope[k, nx + j] += gain[i, j] * duals[k + 1, i]
     for k in range(T):
         for j in range(nx + nw, n):
             slope[k, j] = duals[k, j - nw]
-        rows = stage(E, k)
+        rows = at(qp.E, k)
         for r in range(len(rows)):
             if multipliers[k, r] != 0.0:
                 for j in range(nx, n):
                     slope[k, j] -= rows[r, j] * multipliers[k, r]
-    return slope
 
 
-@kernel
-def _merit(qp: StagedQP, point: Point, prices: Prices) -> tuple[float, float, float]:
+@lean_kernel
+def merit_of_fields(
+    qp_fields: Fields, point_fields: Fields, price_fields: Fields
+) -> tuple[float, float, float]:
     """Each penalty comes with the size of its terms, which sets the rounding."""
+    qp, point, prices = StagedQP(*qp_fields), Point(*point_fields), Prices(*price_fields)
     transitions, transition_terms, defect = _transition_penalty(qp, point.z, prices.equations)
     sensors, sensor_terms = _sensor_penalty(qp, point.z, prices.equations)
     rows, row_terms = _row_penalty(qp, point, prices.rows)
@@ -142,7 +169,7 @@ def _merit(qp: StagedQP, point: Point, prices: Prices) -> tuple[float, float, fl
     return value, _ROUNDING * (transition_terms + sensor_terms + row_terms + value), defect
 
 
-@kernel
+@lean_helper
 def _cost(mean: Array, point: Point) -> float:
     """A quadratic is half its slope times the distance from its centre, which is the prior's mean or zero."""
     cost = 0.0
@@ -153,26 +180,34 @@ def _cost(mean: Array, point: Point) -> float:
     return cost
 
 
-@kernel
+@lean_helper
 def _least_size(qp: StagedQP, z: Array) -> float:
     """That a state counts as having. Where all are zero, as in an empty tank, only the spreads can tell."""
     size = 1e-300
     for i in range(len(qp.mean)):
         size = max(size, _SMALL_STATE * abs(z[0, i]), _SMALL_STATE * abs(z[-1, i]))
-    for spread in qp.root.flat:
-        size = max(size, _SMALL_SPREAD * abs(spread))
-    for spread in qp.Q_root.flat:
-        size = max(size, _SMALL_SPREAD * abs(spread))
+    size = max(size, _SMALL_SPREAD * _largest(qp.root))
+    for k in range(len(qp.Q_root)):
+        size = max(size, _SMALL_SPREAD * _largest(qp.Q_root[k]))
     return size
 
 
-@kernel
+@lean_helper
+def _largest(matrix: Array) -> float:
+    largest = 0.0
+    for i in range(len(matrix)):
+        for j in range(matrix.shape[1]):
+            largest = max(largest, abs(matrix[i, j]))
+    return largest
+
+
+@lean_helper
 def _transition_penalty(qp: StagedQP, z: Array, prices: Array) -> tuple[float, float, float]:
     nx = len(qp.mean)
     small = _least_size(qp, z)
     penalty = terms = defect = 0.0
     for k in range(1, len(z)):
-        A, G, b = stage(qp.A, k - 1), stage(qp.G, k - 1), stage(qp.b, k - 1)
+        A, G, b = at(qp.A, k - 1), at(qp.G, k - 1), at(qp.b, k - 1)
         x, w = z[k - 1, :nx], z[k - 1, nx:]
         for i in range(nx):
             reached = dot(A[i], x) + dot(G[i], w)
@@ -183,12 +218,12 @@ def _transition_penalty(qp: StagedQP, z: Array, prices: Array) -> tuple[float, f
     return penalty, terms, defect
 
 
-@kernel
+@lean_helper
 def _sensor_penalty(qp: StagedQP, z: Array, prices: Array) -> tuple[float, float]:
     nx, nw = qp.G.shape[1:]
     penalty = terms = 0.0
     for k in range(len(z)):
-        C = stage(qp.C, k)
+        C = at(qp.C, k)
         for i in range(len(C)):
             if not np.isnan(qp.y[k, i]):
                 miss = abs(qp.y[k, i] - dot(C[i], z[k]) - z[k, nx + nw + i])
@@ -197,12 +232,12 @@ def _sensor_penalty(qp: StagedQP, z: Array, prices: Array) -> tuple[float, float
     return penalty, terms
 
 
-@kernel
+@lean_helper
 def _row_penalty(qp: StagedQP, point: Point, prices: Array) -> tuple[float, float]:
     """A soft row gives way by its softness times its multiplier, which has a cost of its own."""
     penalty = terms = 0.0
     for k in range(len(point.z)):
-        E, lower, upper = stage(qp.E, k), stage(qp.lower, k), stage(qp.upper, k)
+        E, lower, upper = at(qp.E, k), at(qp.lower, k), at(qp.upper, k)
         for r in range(len(E)):
             force = point.multipliers[k, r]
             value = dot(E[r], point.z[k]) - qp.softness[r] * force

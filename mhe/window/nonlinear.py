@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from arrival_mhe.arrival import Prior, Window
+from arrival_mhe.arrival.window import Departure
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.errors import SolverError
 from arrival_mhe.filters.maps import NoisyMap, net_maps
@@ -16,8 +17,9 @@ from arrival_mhe.qp import StagedQP
 from arrival_mhe.terms.constraints import Rows
 from arrival_mhe.terms.losses import Loss
 from arrival_mhe.terms.stated import LinearRows
+from arrival_mhe.window.compiled.whole_steps import UnusualSearch, WholeStepper
 from arrival_mhe.window.constrained import CurvedStaging, posing
-from arrival_mhe.window.descent import Tangent
+from arrival_mhe.window.descent import Descent, Tangent
 from arrival_mhe.window.first_guess import Guesser
 from arrival_mhe.window.linearising import Lineariser
 from arrival_mhe.window.mean import posterior_mean
@@ -41,6 +43,9 @@ class NonlinearStaging(CurvedStaging):
         super().__init__(model, rows, loss)
         self.lineariser = Lineariser(model, rows)
         self._guesser = Guesser(model, rows.x_bounds)
+        self._reviews = type(model).review is not FunctionModel.review
+        direct = model.direct if rows.curved is None and not model.angles else None
+        self._stepper = None if direct is None else WholeStepper(direct)
 
     def columns(self) -> dict[str, tuple[int, ...]]:
         return super().columns() | {"algebraic": (self.model.nz,)}
@@ -76,14 +81,19 @@ class NonlinearStaging(CurvedStaging):
         return self._noted(span, self._search(solver, span, linearise, start, warm))
 
     def _noted(self, span: Span, solved: Solved) -> Solved:
-        self._remember_algebraic(span, solved.solution.z)
-        self._review(span, solved.solution.z[:, : self.model.nx])
+        if self.model.nz:
+            self._remember_algebraic(span, solved.solution.z)
+        if self._reviews:
+            self._review(span, solved.solution.z[:, : self.model.nx])
         return solved
 
     def optimise(
         self, solver: WindowSolver, span: Span, prior: Prior, start: Tangent, warm: WarmStart
     ) -> Solved:
         """Find the optimum that is nearest to the start."""
+        if self._stepper and (walker := self._stepper.walker(solver, span, start, warm)):
+            with suppress(UnusualSearch):
+                return Descent(walker).run(solver.stopping)
         return self._search(solver, span, partial(self.lineariser.at, span, prior), start, warm)
 
     def _again(self, solver: WindowSolver, span: Span, prior: Prior, solved: Solved) -> Solved:
@@ -112,8 +122,6 @@ class NonlinearStaging(CurvedStaging):
 
     def _remember_algebraic(self, span: Span, z: Array) -> None:
         """As Newton's guess for the newest sample from now on."""
-        if not self.model.nz:
-            return
         found = self.lineariser.algebraic_at(span.moved(dropped=span.length - 1), z[-1:])
         if np.isfinite(found).all():
             span.tape.algebraic[span.last] = found
@@ -126,14 +134,17 @@ class NonlinearStaging(CurvedStaging):
             self.model.review(X, span.tape.drive[span.start - 1 : span.start])
 
     def try_input(self, state: State, u: Array) -> None:
+        if not len(u):
+            return
         x, z = state.x, state.span.tape.algebraic[state.span.last]
         if (jump := jump_at(state.span.tape, state.span.last)) is not None:
             x = jump(x)
-        if len(u) and not math.isfinite(sum(self._guesser.predicted(x, u, self.model.interval, z).tolist())):
+        if not math.isfinite(sum(self._guesser.predicted(x, u, self.model.interval, z).tolist())):
             raise self._guesser.failure(x, u)
 
     def window(self, state: State) -> Window:
-        window = super().window(state)._replace(nonlinear=partial(self._departing, state))
+        departure = Departure(partial(self._departing, state), partial(self._departing_tangents, state.span))
+        window = self._window(state, departure)
         if not self.model.invariants:
             return window
         # A prior flattened onto one tangent of an index-2 constraint would contradict the next.
@@ -153,6 +164,12 @@ class NonlinearStaging(CurvedStaging):
         tape, row = span.tape, span.start
         sensor = unwrapped(self.sensor(span, row), self.model.angles, tape.filtered[row], tape.y[row])
         return net_maps(self.transition(span, row), sensor, offset)
+
+    def _departing_tangents(self, span: Span, x: Array) -> tuple[Array, ...] | None:
+        tape, row, direct = span.tape, span.start, self.model.direct
+        if direct is None or tape.has_overrides or span.length == 1:
+            return None
+        return direct.tangents(np.array(x, float), tape.u[row], tape.drive[row], tape.dt[row])
 
     def _model_transition(self, span: Span, row: int) -> NoisyMap:
         tape = span.tape

@@ -1,10 +1,6 @@
 """What the SQP's last step says about the next: how far there is to go, and which share of a step to try first."""
 
-from typing import NamedTuple
-
-import numpy as np
-
-from arrival_mhe.window.merit import Point
+from collections.abc import Callable
 
 _SLOW = 0.5  # the ratio of one step's length to the last, above which the steps count as slow to shrink
 _BEST_RATIO = 0.03  # the smallest share of a step that the error after it is trusted to be
@@ -14,21 +10,14 @@ _LEAST_SHARE = 0.05
 _LONGEST_SUM = 50.0  # steps
 
 
-class _Move(NamedTuple):
-    start: Point
-    end: Point
-    length: float
-
-
 class Pace:
     """Lengths are in posterior standard deviations."""
 
     def __init__(self) -> None:
         self._share = 1.0  # of the last step, as it was taken
-        self._whole: float | None = (
-            None  # its length, if it was taken whole and shows the rate of convergence
-        )
-        self._move: _Move | None = None  # the last step in full, if the slope was known at its start
+        # Its length, if it was taken whole and shows the rate of convergence.
+        self._whole: float | None = None
+        self._length: float | None = None  # its length in any case, if the slope was known at its start
 
     def note(self, share: float, length: float, is_comparable: bool) -> None:
         self._share = share
@@ -40,13 +29,13 @@ class Pace:
             return length
         return length * max(length / (self._whole - length), _BEST_RATIO)
 
-    def damped_share(self, start: Point, end: Point, length: float, has_slope: bool) -> float:
+    def damped_share(self, length: float, has_slope: bool, overlap: Callable[[], float]) -> float:
         """Gauss-Newton overshoots where residuals are large. A step that turns back shows by how much."""
-        last = self._move
-        self._move = _Move(start, end, length) if has_slope else None
-        if last is None or not length > _NOTABLE * last.length:
+        last = self._length
+        self._length = length if has_slope else None
+        if last is None or not length > _NOTABLE * last:
             return 1.0
-        repeated = float(np.vdot(end.z - start.z, last.end.slope - last.start.slope)) / last.length**2
+        repeated = overlap() / last**2
         if not repeated or not repeated < _STRAIGHT:
             return 1.0
         return max(min(self._share / (1.0 - repeated), 1.0), _LEAST_SHARE)

@@ -17,6 +17,7 @@ from arrival_mhe.window.bending import Bending, Solve
 from arrival_mhe.window.descent import Descent, Linearise, Stopping, Tangent
 from arrival_mhe.window.reweighting import Reweighting
 from arrival_mhe.window.state import Solved, WarmStart
+from arrival_mhe.window.walk import Walk
 
 # Reweighting a linear window is cheap and converges only linearly, so it goes further than the SQP.
 _REWEIGHTINGS = 200
@@ -85,16 +86,18 @@ class WindowSolver:
     def _search(
         self, linearise: Linearise, bending: Bending | None, solve: Solve, start: Tangent, warm: WarmStart
     ) -> Solved:
-        return Descent(linearise, solve, self._reweighting(), start, bending).run(warm, self.stopping)
+        robust = self._reweighting()
+        return Descent(Walk(linearise, solve, robust, start, warm, bending), robust).run(self.stopping)
 
     def _reweighting(self) -> Reweighting | None:
         return None if self.loss is None else Reweighting(self.loss, self._has_only_rows)
 
     def _reweighted(self, qp: StagedQP, warm: WarmStart) -> Solved:
-        descent = Descent(
-            lambda z: qp, self._solve_or_relax, self._reweighting(), Tangent(carried_on(qp, warm), qp)
+        robust = self._reweighting()
+        walk = Walk(lambda z: qp, self._solve_or_relax, robust, Tangent(carried_on(qp, warm), qp), warm)
+        solved = Descent(walk, robust).run(
+            Stopping(_REWEIGHTINGS, _REWEIGHTING_TOLERANCE * self.stopping.tolerance)
         )
-        solved = descent.run(warm, Stopping(_REWEIGHTINGS, _REWEIGHTING_TOLERANCE * self.stopping.tolerance))
         checked = admitted(solved.qp, solved.solution)  # the line search may end between the QPs' solutions
         if checked is None:
             raise SolverError("reweighting found no window that obeys the model; try a gentler loss")

@@ -117,6 +117,9 @@ class Staging(ABC):
 
     def window(self, state: State) -> Window:
         """The solved window, as updaters and users see it."""
+        return self._window(state, None)
+
+    def _window(self, state: State, nonlinear: Callable[[], tuple[NoisyMap, NoisyMap]] | None) -> Window:
         qp, solution, span = state.qp, state.solution, state.span
         return Window(
             qp.A,
@@ -132,7 +135,8 @@ class Staging(ABC):
             solution.z,
             solution.multipliers,
             span.tape.filtered[span.start : span.stop],
-            sites=state.sites,
+            nonlinear,
+            state.sites,
         )
 
     def departure(self, state: State) -> Window:

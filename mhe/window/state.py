@@ -38,7 +38,8 @@ class Solved(NamedTuple):
     solution: Solution
 
     def with_status(self, status: str) -> "Solved":
-        return Solved(self.qp, self.solution._replace(status=status))
+        z, duals, multipliers, _, iterations = self.solution
+        return Solved(self.qp, Solution(z, duals, multipliers, status, iterations))
 
 
 class Unstarted(NamedTuple):

@@ -1,5 +1,7 @@
 """Integration in a given number of equal steps."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from arrival_mhe.base.arrays import Array
@@ -18,14 +20,18 @@ from arrival_mhe.symbolic.integration.radau import (
 _MOST_REFINEMENT = 1024  # times the steps that were asked for
 
 
+class Scheme(NamedTuple):
+    system: System
+    steps: int  # in each interval
+
+
 @kernel
-def integrate(
-    system: System, points: Array, lengths: Array, steps: int, columns: int
-) -> tuple[Array, Array, int]:
+def integrate(scheme: Scheme, points: Array, lengths: Array, columns: int) -> tuple[Array, Array, int]:
     """The point after each interval, the derivatives of x and z by its first `columns`, and the most steps taken.
 
     Where Newton's method fails the steps are doubled, and at last the result is NaN.
     """
+    system, steps = scheme
     ends = np.empty(points.shape)
     slopes = np.zeros((len(points), system.program.size, columns))
     step = new_step(system, points.shape[1])

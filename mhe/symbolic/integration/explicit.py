@@ -63,12 +63,14 @@ class _Work(NamedTuple):
 
 
 @kernel
-def integrate(program: Program, points: Array, lengths: Array, ends: Array, slopes: Array) -> int:
-    """Fill in x after each interval, and its derivatives by the point's first entries.
+def integrate(program: Program, points: Array, lengths: Array, columns: int) -> tuple[Array, Array, int]:
+    """x after each interval, its derivatives by the point's first `columns`, and how many intervals were given up.
 
-    Return how many intervals were given up. Their ends are NaN.
+    The ends of those are NaN.
     """
-    count, states, columns = slopes.shape
+    count, states = len(points), program.size
+    ends = np.empty((count, states))
+    slopes = np.empty((count, states, columns))
     work = _new_work(program, points.shape[1], _DERIVATIVES + columns)
     given_up = 0
     for first in range(0, count, LANES):
@@ -91,7 +93,7 @@ def integrate(program: Program, points: Array, lengths: Array, ends: Array, slop
                 ends[first + lane, i] = work.point[_VALUES, i, lane]
                 for j in range(columns):
                     slopes[first + lane, i, j] = work.point[_DERIVATIVES + j, i, lane]
-    return given_up
+    return ends, slopes, given_up
 
 
 @inlined

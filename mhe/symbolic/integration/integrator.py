@@ -1,5 +1,8 @@
 """The two ways in which a model's equations are integrated over a sample."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from arrival_mhe.base.arrays import Array
@@ -16,18 +19,28 @@ _AGREEMENTS = (2e-8, 1e-6)
 _OF_START = 1e-2  # of a state's size at the start, as its least scale
 
 
+class Propagator(NamedTuple):
+    """A kernel (dynamics, points, lengths, columns), whose results begin with the ends and their derivatives.
+
+    It is a model's first attempt. Where an end is NaN, the model itself may still find one.
+    """
+
+    kernel: Callable[..., tuple[object, ...]]
+    dynamics: object
+
+
 class EqualSteps:
     def __init__(self, dynamics: Dynamics, stages: int, steps: int) -> None:
-        self._system = plain_system(dynamics, stages)
-        self._steps = steps
+        self._scheme = equal_steps.Scheme(plain_system(dynamics, stages), steps)
+        self.propagator: Propagator | None = Propagator(equal_steps.integrate, self._scheme)
 
     def __call__(self, points: Array, lengths: Array, columns: int) -> tuple[Array, Array]:
         """The points after the intervals, and the derivatives of x and z by their first `columns`."""
-        ends, slopes, _ = equal_steps.integrate(self._system, points, lengths, self._steps, columns)
+        ends, slopes, _ = equal_steps.integrate(self._scheme, points, lengths, columns)
         return ends, slopes
 
     def steps_needed(self, points: Array, lengths: Array) -> int:
-        return self._steps
+        return self._scheme.steps
 
 
 class AdaptiveSteps:
@@ -38,15 +51,15 @@ class AdaptiveSteps:
         self._method = adaptive.method_of(system)
         self._plain: System = system if self._switches is None else plain_system(dynamics, stages)
         # Whoever chooses the number of Radau's stages means to have that method.
-        self._tries_explicit = self._switches is None and not dynamics.g.numel() and stages == USUAL_STAGES
+        tries_explicit = self._switches is None and not dynamics.g.numel() and stages == USUAL_STAGES
+        self.propagator = Propagator(explicit.integrate, system.program) if tries_explicit else None
 
     def __call__(self, points: Array, lengths: Array, columns: int) -> tuple[Array, Array]:
         """x after the intervals, and its derivatives by the points' first `columns`."""
-        if not self._tries_explicit:
+        if self.propagator is None:
             return self._implicit(points, lengths, columns)
-        ends = np.empty((len(points), self._plain.states))
-        slopes = np.empty((*ends.shape, columns))
-        if explicit.integrate(self._plain.program, points, lengths, ends, slopes):
+        ends, slopes, given_up = explicit.integrate(self._plain.program, points, lengths, columns)
+        if given_up:
             hard = np.isnan(ends[:, 0])
             ends[hard], slopes[hard] = self._implicit(points[hard], lengths[hard], columns)
         return ends, slopes
@@ -65,7 +78,8 @@ class AdaptiveSteps:
         for agreement in _AGREEMENTS:
             for count in _EQUAL_COUNTS:
                 if count not in misses:
-                    ends, _, taken = equal_steps.integrate(self._plain, points, lengths, count, 0)
+                    scheme = equal_steps.Scheme(self._plain, count)
+                    ends, _, taken = equal_steps.integrate(scheme, points, lengths, 0)
                     misses[count] = np.abs(ends[:, :states] - wanted) if taken == count else np.inf
                 if np.all(misses[count] <= agreement * scales):
                     return count

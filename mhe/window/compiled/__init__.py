@@ -11,4 +11,6 @@ same `State`, and both give the same bits.
 | `trail` | What it notes of each sample |
 | `stretch` | Entering it, and feeding it samples |
 | `rows` | A run's predictions and covariances |
+
+`whole_steps` does the same for the arithmetic of a nonlinear model's SQP.
 """

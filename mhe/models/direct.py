@@ -1,0 +1,144 @@
+"""A model's tangents from one compiled call, where `flow` and `outputs` take several and much Python between them.
+
+It calls the same machine code as they do, so the numbers are the same. It serves only the usual case: whenever anything
+is not finite it says so, and the caller takes the general way, which knows the remedies.
+"""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.calls import Box, Callee, boxer, call, callee
+from arrival_mhe.base.compiled import kernel
+from arrival_mhe.models.flow import flow_of_all_states, sensor_tangents
+from arrival_mhe.symbolic.integration.integrator import Propagator
+from arrival_mhe.symbolic.program import Program, evaluate
+
+
+class Parts(NamedTuple):
+    propagate: Callee
+    flow: Callee
+    evaluate: Callee
+    sensors: Callee
+    dynamics: Any  # the first argument of `propagate`
+    outputs: Program
+    gain: Array
+    memory: Array
+    inner_noises: int
+
+
+class Direct:
+    """For a model without algebraic states."""
+
+    def __init__(
+        self, propagator: Propagator, outputs: Program, gain: Array, memory: Array, inner_noises: int
+    ) -> None:
+        self._given = propagator, outputs, gain, memory, inner_noises
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Direct, self._given  # addresses hold in one process only
+
+    @cached_property
+    def box(self) -> Box[Parts]:
+        propagator, outputs, gain, memory, inner_noises = self._given
+        vector, matrix, stack = np.zeros(1), np.zeros((1, 1)), np.zeros((1, 1, 1))
+        parts = Parts(
+            propagate=callee(propagator.kernel, propagator.dynamics, matrix, vector, 0),
+            flow=callee(flow_of_all_states, matrix, stack, matrix, matrix, gain, memory, 0),
+            evaluate=callee(evaluate, outputs, matrix, 0),
+            sensors=callee(sensor_tangents, matrix, stack, matrix, matrix),
+            dynamics=propagator.dynamics,
+            outputs=outputs,
+            gain=gain,
+            memory=memory,
+            inner_noises=inner_noises,
+        )
+        return boxer(parts)(parts)
+
+    def next_state(self, x: Array, u: Array, dt: float) -> Array | None:
+        return _next_state(self.box, x, u, dt)
+
+    def tangents(self, x: Array, sensed: Array, held: Array, dt: float) -> tuple[Array, ...] | None:
+        """A, G, b and C of one sample, as the first stage of a window. The inputs are the sensor's and the plant's."""
+        return _tangents(self.box, x, sensed, held, dt)
+
+
+@kernel
+def _points(parts: Parts, x: Array, u: Array) -> Array:
+    """The one row (x, w, u), without noise."""
+    points = np.zeros((1, len(x) + parts.inner_noises + len(u)))
+    for i in range(len(x)):
+        points[0, i] = x[i]
+    for i in range(len(u)):
+        points[0, len(x) + parts.inner_noises + i] = u[i]
+    return points
+
+
+@kernel
+def _flow_from(parts: Parts, points: Array, W: Array, lengths: Array, columns: int) -> Any:
+    """The fields of a `Flow`."""
+    found = call(parts.propagate, (parts.dynamics, points, lengths, columns))
+    return call(parts.flow, (found[0], found[1], points, W, parts.gain, parts.memory, parts.inner_noises))
+
+
+@kernel
+def _one_flow(parts: Parts, x: Array, u: Array, dt: float, columns: int) -> Any:
+    lengths = np.zeros(1)
+    lengths[0] = dt
+    return _flow_from(parts, _points(parts, x, u), np.zeros((1, parts.gain.shape[1])), lengths, columns)
+
+
+@kernel
+def _next_state(box: Box[Parts], x: Array, u: Array, dt: float) -> Array | None:
+    no_columns = 0 * len(x)  # for a literal 0, numba would compile `_one_flow` twice
+    F, _, _, _, _, is_finite = _one_flow(box.record, x, u, dt, no_columns)
+    return F[0] if is_finite else None
+
+
+@kernel
+def _tangents(box: Box[Parts], x: Array, sensed: Array, held: Array, dt: float) -> tuple[Array, ...] | None:
+    parts = box.record
+    _, A, G, _, b, is_finite = _one_flow(parts, x, held, dt, len(x) + parts.inner_noises)
+    _, C = call(parts.evaluate, (parts.outputs, _points(parts, x, sensed), len(x)))
+    return (A[:1], G[:1], b[:1], C) if is_finite else None
+
+
+@kernel
+def window_stages(
+    box: Box[Parts], z: Array, first: int, samples: tuple[Array, ...], usual: float
+) -> tuple[Array, Array, Array, Array, Array, bool, bool]:
+    """A, G, b, C and y of the staged QP along z, whether all intervals are `usual`, and whether all is finite.
+
+    The window begins at the row `first` of the samples. Those are the measurements, the inputs that the sensor saw
+    and that were held, and the intervals' lengths.
+    """
+    Y, sensed, held, lengths = samples
+    parts = box.record
+    T = len(z)
+    nx, nw = parts.gain.shape
+    first_input = nx + parts.inner_noises
+    nu = held.shape[1]
+
+    points = np.zeros((T, first_input + nu))
+    for k in range(T):
+        for i in range(nx):
+            points[k, i] = z[k, i]
+        for i in range(nu):
+            points[k, first_input + i] = sensed[first + k, i]
+    values, slopes = call(parts.evaluate, (parts.outputs, points, nx))
+    C, y, is_sensed = call(parts.sensors, (values, slopes, points, Y[first : first + T]))
+
+    W = np.zeros((T - 1, nw))
+    is_even = True
+    for k in range(T - 1):
+        is_even &= lengths[first + k] == usual
+        for i in range(nw):
+            W[k, i] = z[k, nx + i]
+        for i in range(nx, first_input):
+            points[k, i] = z[k, i]
+        for i in range(nu):
+            points[k, first_input + i] = held[first + k, i]
+    _, A, G, _, b, is_finite = _flow_from(parts, points[:-1], W, lengths[first : first + T - 1], first_input)
+    return A, G, b, C, y, is_even, is_sensed and is_finite
