@@ -83,7 +83,7 @@ def _log_uniform(rng: np.random.Generator, least: float, most: float) -> float:
 def _dynamics(rng: np.random.Generator, nx: int) -> Array:
     kind = rng.choice(["stable", "unstable", "integrating"])
     if kind == "integrating":  # random walks, or a chain of integrators
-        return np.eye(nx) + rng.choice([0.0, 0.1, 1.0]) * np.eye(nx, k=1)
+        return np.eye(nx) + float(rng.choice([0.0, 0.1, 1.0])) * np.eye(nx, k=1)
     A = rng.normal(size=(nx, nx))
     radius = rng.uniform(0.3, 0.99) if kind == "stable" else rng.uniform(1.01, 1.5)
     return np.asarray(A * radius / np.abs(np.linalg.eigvals(A)).max())

@@ -167,9 +167,8 @@ def restart_the_lost(bank: Bank, best: int) -> None:
         store(bank.means[m], bank.roots[m], bank.means[best], bank.roots[PLAIN])
         bank.scores[m] = RESTARTED
         bank.counts[m] = 0.0
-    bank.scores[PLAIN] = max(
-        bank.scores[PLAIN] - best_score, LOST
-    )  # so it can lead again when all others fail
+    # The plain filter's score has a floor, so that it can lead again when all others fail.
+    bank.scores[PLAIN] = max(bank.scores[PLAIN] - best_score, LOST)
 
 
 @lean_kernel

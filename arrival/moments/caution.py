@@ -22,9 +22,8 @@ _MOST_EARNED = 12.0  # so the prior always reaches where the plain filter does, 
 _SETTLED = 8  # measured samples, during which the plain filter's share keeps the prior wide in any case
 _RECENT = 0.3  # the newest sample's weight in a miss
 _FADING = 0.99  # of the miss of the width that is not in use, so that it is tried again in time
-_CLEARLY = (
-    1.4  # the ratio of misses at which the wide prior is tried, for each stage, since a trial lasts a window
-)
+# The ratio of misses at which the wide prior is tried. It counts for each stage, since a trial lasts a window.
+_CLEARLY = 1.4
 
 
 def new_record(measured: int = 0) -> Array:

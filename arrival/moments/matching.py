@@ -20,13 +20,17 @@ from arrival_mhe.arrival.moments.laws import (
 from arrival_mhe.arrival.moments.rows import Flags, Rows
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel, lean_kernel
-from arrival_mhe.filters.gaussian import Gaussian, add_multiple, concentrate, dot, move, spread
+from arrival_mhe.filters.equalities import variance_of_terms
+from arrival_mhe.filters.gaussian import Gaussian, add_multiple, concentrate, dot, move, observe, spread
 from arrival_mhe.filters.kalman import measure
 
 _NARROWEST = 1e-3  # by which one match may shrink a spread, so that later data can still move it
 _ROUNDING = 1e-12  # a spread below this share of a value, or of an earlier spread, is none
 # In standard deviations. A shorter way to a bound is not worth going, and a longer one rests on rounding.
 _NEAREST, _FARTHEST = 1e-9, 1e6
+_HELD = (
+    1e-12  # the share of its terms' variance that an equality keeps, so that the window can still impose it
+)
 _PASSES = 50  # the most over the rows in a projection, since the move onto one bound may break another
 
 
@@ -62,6 +66,7 @@ def assimilate(
     else:
         evidence = measure(z, U, C, y)
         evidence += _match(z, U, rows, law, counts, scratch)
+    _hold_equalities(z, U, rows)
     _project(z, U, rows, True, scratch.pushes)
     return evidence
 
@@ -70,8 +75,22 @@ def assimilate(
 def assimilate_plainly(belief: Gaussian, C: Array, y: Array, rows: Rows) -> float:
     """Likewise, without a law."""
     evidence = measure(belief.mean, belief.root, C, y)
+    _hold_equalities(belief.mean, belief.root, rows)
     _project(belief.mean, belief.root, rows, False, np.empty(len(rows.h)))
     return evidence
+
+
+@lean_kernel
+def _is_equality(rows: Rows, r: int) -> bool:
+    """One on the states holds under every law, so there is nothing to learn of it."""
+    return bool(rows.lower[r] == rows.upper[r] and not rows.is_noise[r])
+
+
+@lean_kernel
+def _hold_equalities(z: Array, U: Array, rows: Rows) -> None:
+    for r in range(len(rows.h)):
+        if _is_equality(rows, r):
+            observe(z, U, rows.h[r], rows.lower[r], _HELD * variance_of_terms(U, rows.h[r]))
 
 
 @lean_kernel
@@ -84,7 +103,7 @@ def _project(z: Array, U: Array, rows: Rows, only_doubted: bool, pushes: Array) 
     for _ in range(_PASSES):
         has_moved = False
         for r in range(len(rows.h)):
-            if rows.is_noise[r] or (only_doubted and not rows.is_doubted[r]):
+            if rows.is_noise[r] or _is_equality(rows, r) or (only_doubted and not rows.is_doubted[r]):
                 continue
             value = dot(rows.h[r], z)
             gap = min(max(value - pushes[r], rows.lower[r]), rows.upper[r]) - value
@@ -105,7 +124,9 @@ def _expect(z: Array, U: Array, rows: Rows, law: Law, scratch: Scratch) -> None:
         h = rows.h[r]
         scratch.centres[r] = dot(h, z)
         scratch.units[r] = spread(U, h)
-        can_saturate = not (rows.is_noise[r] or rows.is_late[r] or rows.is_doubted[r])
+        can_saturate = not (
+            rows.is_noise[r] or rows.is_late[r] or rows.is_doubted[r] or _is_equality(rows, r)
+        )
         if law.state.at_bound == AtBound.SATURATES and can_saturate:
             _clip(z, U, h, rows.lower[r], rows.upper[r])
 
@@ -117,6 +138,8 @@ def _match(z: Array, U: Array, rows: Rows, law: Law, counts: Array, scratch: Scr
     scratch.explained[:] = 0.0
     for r in range(len(rows.h) - 1, -1, -1):  # noises first, since they are what moves a state to its bound
         if not rows.is_noise[r] and (rows.is_doubted[r] or law.state.at_bound != AtBound.IS_MATCHED):
+            continue
+        if _is_equality(rows, r):
             continue
         h = rows.h[r]
         centre, unit = scratch.centres[r], scratch.units[r]
@@ -174,7 +197,7 @@ def _clip(z: Array, U: Array, h: Array, lower: float, upper: float) -> None:
 def is_near_a_bound(z: Array, U: Array, rows: Rows) -> bool:
     """Whether some state is."""
     for r in range(len(rows.h)):
-        if rows.is_noise[r] or rows.is_late[r]:
+        if rows.is_noise[r] or rows.is_late[r] or _is_equality(rows, r):
             continue
         value = dot(rows.h[r], z)
         if min(value - rows.lower[r], rows.upper[r] - value) < FAR * spread(U, rows.h[r]):

@@ -25,9 +25,8 @@ from arrival_mhe.filters.mixtures import merge, unmeasure
 from arrival_mhe.filters.stages import Stage, StageArrays, Stages, measured, stage_at
 
 _MOSTLY = 0.5  # the guide speaks for a member with more than this share in the model's own Gaussian
-_HEARD = (
-    -9.0
-)  # a member with a lower score has no say in the prior. So one that starts again must first earn it
+# A member with a lower score has no say in the prior. So one that starts again must first earn it.
+_HEARD = -9.0
 
 
 @kernel
@@ -102,9 +101,8 @@ def _mixture(bank: Bank, now: Stage, rows: Rows, guide: Gaussian | None) -> Gaus
     log_weights[heard] = max(bank.scores[PLAIN] + evidence, largest + plain_log_odds(bank.record))
     store(means[heard], roots[heard], z, U)
     mixture = merge(log_weights[: heard + 1], means[: heard + 1], roots[: heard + 1])
-    if guide is None and is_wide(
-        bank.record
-    ):  # it mends the window's mode, and a guide means that is not reported
+    # The wide prior mends the window's mode. With a guide, the mode is not reported.
+    if guide is None and is_wide(bank.record):
         return _around(mixture.mean, means[heard], roots[heard])
     return mixture
 

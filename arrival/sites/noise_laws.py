@@ -20,7 +20,7 @@ _BODY = (
     10.0  # a law's moments are taken under a Gaussian of this many of its widths, since tails may have none
 )
 _WHOLE = 300.0  # the same for forecasts, which should have the law's own moments where those exist
-# In an exponential tail a site is a bare slope. Two of those can throw each other far out, unless their width is limited.
+# In an exponential tail a site is a bare slope. Two of those can throw each other far out, so their width is limited.
 _WIDEST = 30.0
 _WIDEST_IF_CAUTIOUS = 1.0  # which is reweighted least squares
 _LEAST_STRETCH = 1e-9
@@ -36,7 +36,7 @@ ROW_LAW = np.dtype(
         (
             "widest",
             float,
-        ),  # a site's variance, over the squared scale plus the noise's squared distance from the middle
+        ),  # a site's variance, over scale² + (noise - middle)²
         ("lowest", float),  # its support
         ("highest", float),
         ("nominal", float),  # the model's standard deviation at the first sample

@@ -5,15 +5,14 @@ import numpy as np
 from arrival_mhe.arrival.sites.past import NO_SITES
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel
+from arrival_mhe.filters.equalities import variance_of_terms
 from arrival_mhe.filters.gaussian import observe
 from arrival_mhe.filters.kalman import stage
 from arrival_mhe.filters.stages import Stages, measured, predicted, stage_at
 from arrival_mhe.qp import StagedQP
 from arrival_mhe.qp.problem import fill_bounds
 
-# A row is seen no better than this share of its terms' variance. An equality that already holds leaves only rounding
-# to see, and an exact observation of that would wipe out a direction at random.
-_EXACT = 1e-22
+_EXACT = 1e-22  # a row is seen no better than this share of its terms' variance
 
 
 def last_belief(qp: StagedQP, sites: Array | None = None) -> tuple[Array, Array]:
@@ -38,7 +37,7 @@ def filtered(arrays: tuple[Array, ...], sites: Array) -> tuple[Array, Array]:
             value, variance = observed[k, row]
             if variance < np.inf:
                 h = stage(qp.E, k)[row]
-                observe(z, U, h, value, max(variance, _EXACT * _variance_of_terms(U, h)))
+                observe(z, U, h, value, max(variance, _EXACT * variance_of_terms(U, h)))
     return z, U
 
 
@@ -60,12 +59,3 @@ def row_observations(qp: StagedQP, sites: Array) -> Array:
             else:
                 observed[k, row, 1] = np.inf
     return observed
-
-
-@kernel
-def _variance_of_terms(U: Array, h: Array) -> float:
-    total = 0.0
-    for i in range(len(U)):
-        for j in range(len(h)):
-            total += (U[i, j] * h[j]) ** 2
-    return total
