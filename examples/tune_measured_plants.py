@@ -2,8 +2,8 @@
 
     python examples/tune_measured_plants.py FOLDER
 
-The folder has tclab/hybrid_mimo_data.txt (J. D. Hedengren), and robot/run.csv with robot/landmarks.csv: robot 3 of set 6
-in the UTIAS data set (Leung, Halpern, Barfoot and Liu 2011), on a grid of 0.2 s.
+The folder has tclab/hybrid_mimo_data.txt (J. D. Hedengren), and robot/run.csv with robot/landmarks.csv: robot 3 of
+set 6 in the UTIAS data set (Leung, Halpern, Barfoot and Liu 2011), on a grid of 0.2 s.
 """
 
 import sys

@@ -8,10 +8,12 @@ import numpy as np
 from arrival_mhe.arrival import Prior
 from arrival_mhe.arrival.sites.stated import Laws
 from arrival_mhe.base.arrays import Array, Bounds, Values
+from arrival_mhe.base.clock import Clock
 from arrival_mhe.base.labels import Names
 from arrival_mhe.base.options import names_mistyped_options
 from arrival_mhe.base.progress import ticking
 from arrival_mhe.base.records import as_record, whole_samples
+from arrival_mhe.base.sampling import GapWarning, spacing_fault
 from arrival_mhe.estimators.tuning import result
 from arrival_mhe.estimators.tuning.choices import Patterns, chosen, entry_names, groups_of
 from arrival_mhe.estimators.tuning.problem import Problem
@@ -63,6 +65,9 @@ def tune(
         raise TypeError(f"model must be one of ours; got {type(model).__name__}. See LinearModel.from_system")
     record = as_record(model, Y, U, t, time_unit)
     samples = whole_samples(model, record, time_unit)
+    _, times = Clock(model.dt).read(record.times, time_unit, 0)
+    if times is not None and (fault := spacing_fault(model, times)):
+        warnings.warn(fault, GapWarning, stacklevel=3)
     if np.count_nonzero(~np.isnan(samples.y).all(axis=1)) < _FEWEST_READINGS:
         raise ValueError(
             f"tune needs readings at {_FEWEST_READINGS} samples at the very least; give a longer record"

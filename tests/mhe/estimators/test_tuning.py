@@ -138,6 +138,12 @@ def test_skipped_times_of_a_labelled_frame_are_gaps():
     )
 
 
+def test_times_in_another_unit_than_dt_are_warned_of():
+    model = am.LinearModel(0, C=1, Q=1, R=1, dt=1, continuous=True)
+    with pytest.warns(am.GapWarning):
+        am.tune(model, simulate(model, 30, 0)[0], t=np.arange(30) / 60)
+
+
 def test_held_tied_and_zero_variances():
     model = am.LinearModel(**TWO, Q=[0, 2], R=[1, 3], state_names=["p", "q"])
     Y, U = simulate(model, 100, 0)
