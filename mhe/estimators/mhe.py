@@ -10,29 +10,28 @@ import numpy as np
 from arrival_mhe.arrival import Prior, Updater
 from arrival_mhe.arrival.sites.choosing import chosen_updater
 from arrival_mhe.arrival.sites.stated import Laws
-from arrival_mhe.base import checks, sampling
+from arrival_mhe.base import checks
 from arrival_mhe.base.arrays import Array, Bounds, Values
 from arrival_mhe.base.errors import interrupt_behind
 from arrival_mhe.base.options import names_mistyped_options
 from arrival_mhe.base.output import PathLike
-from arrival_mhe.base.progress import counting
 from arrival_mhe.base.records import Record, as_input, as_measurement, as_record, whole_samples
 from arrival_mhe.base.sealed import Sealed
 from arrival_mhe.estimators import checkpoint
+from arrival_mhe.estimators.combinations import Options, check_together
+from arrival_mhe.estimators.running import Feed, step_through
 from arrival_mhe.estimators.session import Session
 from arrival_mhe.filters.laws.law import Law
 from arrival_mhe.models.base import Model
 from arrival_mhe.qp import Solver
-from arrival_mhe.results.collecting import empty_run, fill_row, smoothed_run
+from arrival_mhe.results.collecting import empty_run, smoothed_run
 from arrival_mhe.results.estimate import Estimate
 from arrival_mhe.results.forecasting import future_record
-from arrival_mhe.results.predictions import Predictions
 from arrival_mhe.results.run import Run
 from arrival_mhe.terms.conditions import ConditionReader, Conditions, by_sample
-from arrival_mhe.terms.constraints import ConvexConstraints, Inequality, Rows, gather_rows
+from arrival_mhe.terms.constraints import ConvexConstraints, Inequality, gather_rows
 from arrival_mhe.terms.losses import Loss, make_loss
 from arrival_mhe.terms.stated import Constraints
-from arrival_mhe.window.journal import Journal
 from arrival_mhe.window.kinds import staging_for
 from arrival_mhe.window.loop import WindowLoop
 from arrival_mhe.window.solving import WindowSolver
@@ -110,9 +109,8 @@ class MHE(Sealed):
         if rows.curved is not None:
             rows.curved.check(self._first_prior.mean)
         robust = None if loss is None else make_loss(loss, model.ny)
-        has_laws = rows.laws is not None
         if estimate is None:
-            estimate = "mean" if has_laws else "mode"
+            estimate = "mode" if rows.laws is None else "mean"
         reports_mean = checks.one_of(estimate, ("mode", "mean"), "estimate") == "mean"
         window_solver = WindowSolver(
             solver,
@@ -123,22 +121,17 @@ class MHE(Sealed):
             tolerance=tolerance,
         )
 
-        _refuse_together(
-            {
-                "a noise law" if has_laws else "estimate='mean'": reports_mean,
-                "convex_constraints": convex_constraints is not None,
-                "advanced_step": self._is_advanced,
-            }
+        options = Options(
+            mean=reports_mean,
+            loss=robust is not None,
+            convex_constraints=convex_constraints is not None,
+            advanced_step=self._is_advanced,
+            ipopt=solver == "ipopt",
+            whole_record=horizon is None,
         )
-        _refuse_together({"a noise law": has_laws, "estimate='mode'": not reports_mean})
-        _refuse_together(
-            {"a noise law": has_laws, "solver='ipopt'": solver == "ipopt", "loss": robust is not None}
-        )
-        _refuse_together({"w_law='learn'": _learns(rows), "horizon=None": horizon is None})
-        _refuse_together({"loss": robust is not None, "a bound on v": bool(rows.E[:, -model.ny :].any())})
-        _refuse_together({"a Constraint on u": rows.uses_input, "advanced_step": self._is_advanced})
+        check_together(options, rows, model.ny)
 
-        staging = staging_for(model, rows, robust, uses_ipopt=solver == "ipopt")
+        staging = staging_for(model, rows, robust, options.ipopt)
         self._loop = WindowLoop(
             staging, window_solver, chosen_updater(arrival, rows.laws), horizon, reports_mean
         )
@@ -299,48 +292,17 @@ class MHE(Sealed):
         clock, times = session.clock.read(record.times, time_unit, self.samples)
         conditions = self._conditions.for_rows(record, R, Q, x_bounds)
         run = empty_run(self._loop.staging, record, covariance)
+        feed = Feed(
+            record,
+            times,
+            step_row=lambda k: self._step_row(record, k, times, conditions[k]),
+            is_ordinary=type(self).step is MHE.step and not any(conditions),
+        )
         with session.undone_on_error():
             session.clock = clock
-            self._step_through(record, times, conditions, run, progress)
+            step_through(session, self._loop.staging, feed, run, progress)
             session.clock = session.clock.after(record.times, self.samples)
         return run
-
-    def _step_through(
-        self,
-        record: Record,
-        times: Array | None,
-        conditions: list[Conditions | None],
-        run: Run,
-        progress: bool | None,
-    ) -> None:
-        before = self.samples
-        done = 0
-        self._session.journal = journal = Journal(self._loop.staging)
-        samples: list[int] = []  # of the rows
-        is_ordinary = type(self).step is MHE.step and not any(conditions)
-        try:
-            with counting(len(run), "Estimating", progress) as report:
-                while done < len(run):
-                    if done and is_ordinary and (taken := self._session.step_many(record, times, run, done)):
-                        samples += range(self.samples - taken, self.samples)
-                        done += taken
-                    else:
-                        estimate = self._step_row(record, done, times, conditions[done])
-                        fill_row(run, done, estimate)
-                        samples.append(estimate.note_in(journal))
-                        done += 1
-                    report(done)
-            run.predictions = Predictions.of(journal.history(), samples)
-            if times is not None:
-                sampling.warn_of_gaps(self._model, times, self.samples - before)
-        except BaseException as caught:
-            error = (isinstance(caught, SystemError) and interrupt_behind(caught)) or caught
-            if done < len(run):
-                error.add_note(f"This happened at row {done} of the record.")
-            vars(error)["run"] = run.rows(slice(done))
-            raise error from error.__cause__
-        finally:
-            self._session.journal = None
 
     def _step_row(
         self, record: Record, k: int, times: Array | None, conditions: Conditions | None
@@ -365,7 +327,7 @@ class MHE(Sealed):
         covariance: bool = True,
     ) -> Run:
         """Estimate every state from the whole record and x0, P0, in one solve. The estimator is not changed."""
-        if _learns(self._loop.staging.rows):
+        if self._loop.staging.rows.learns:
             raise ValueError(
                 "smooth cannot learn a law; call run, then smooth with MHE(w_law=mhe.learned_law)"
             )
@@ -409,13 +371,3 @@ class MHE(Sealed):
         saved = checkpoint.read(path, self._loop)
         self._session.resume(saved.state, saved.clock, saved.is_prepared and self._is_advanced)
         return self
-
-
-def _learns(rows: Rows) -> bool:
-    return rows.laws is not None and rows.laws.learner is not None
-
-
-def _refuse_together(options: dict[str, bool]) -> None:
-    chosen = [name for name, is_used in options.items() if is_used]
-    if len(chosen) > 1:
-        raise ValueError(f"{chosen[0]} does not work together with {chosen[1]}; leave out one of them")

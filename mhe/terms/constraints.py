@@ -37,6 +37,10 @@ class Rows(NamedTuple):
     def uses_input(self) -> bool:
         return self.curved is not None and self.curved.uses_input
 
+    @property
+    def learns(self) -> bool:
+        return self.laws is not None and self.laws.learner is not None
+
     def stage_arrays(self) -> dict[str, Array]:
         """As the fields of a `StagedQP`, for all its stages."""
         hard = np.zeros(len(self.E))
