@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 
 from arrival_mhe.arrival.prior import Memory, Prior
 from arrival_mhe.arrival.sites import learning
+from arrival_mhe.arrival.sites.departing import Room
 from arrival_mhe.arrival.sites.joint import Quantities
 from arrival_mhe.arrival.sites.noise_laws import RowLaws
-from arrival_mhe.arrival.sites.past import Room
 from arrival_mhe.arrival.sites.prepared import PreparedLaws
 from arrival_mhe.arrival.window import Window
 from arrival_mhe.base.arrays import Array

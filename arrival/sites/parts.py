@@ -1,7 +1,9 @@
 """A long window is fitted in overlapping parts, since a fit's work grows with the cube of its quantities."""
 
+from arrival_mhe.arrival.sites.departing import Room, departed
+from arrival_mhe.arrival.sites.fitting import Fit, fitted
 from arrival_mhe.arrival.sites.noise_laws import RowLaws
-from arrival_mhe.arrival.sites.past import Fit, Past, Room, departed, fitted, unset_sites
+from arrival_mhe.arrival.sites.past import Past, unset_sites
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.qp import StagedQP
 

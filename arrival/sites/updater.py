@@ -7,11 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from arrival_mhe.arrival.prior import Memory, Prior
+from arrival_mhe.arrival.sites.departing import Room, departed
+from arrival_mhe.arrival.sites.fitting import Fit
 from arrival_mhe.arrival.sites.joint import QUANTITY
 from arrival_mhe.arrival.sites.learner import Learner
 from arrival_mhe.arrival.sites.noise_laws import RowLaws
 from arrival_mhe.arrival.sites.parts import fitted_in_parts
-from arrival_mhe.arrival.sites.past import NO_SITES, Fit, Past, Room, departed, first_state, reopened
+from arrival_mhe.arrival.sites.past import NO_SITES, Past, first_state, reopened
 from arrival_mhe.arrival.sites.prepared import PreparedLaws
 from arrival_mhe.arrival.sites.stated import LEARN, StatedLaw
 from arrival_mhe.arrival.window import Window

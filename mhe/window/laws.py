@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 from arrival_mhe.arrival import Prior
+from arrival_mhe.arrival.sites.fitting import SETTLED
 from arrival_mhe.arrival.sites.noise_laws import Table, posed
-from arrival_mhe.arrival.sites.past import SETTLED
 from arrival_mhe.arrival.sites.updater import Revised, Sites
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.qp import Solution, StagedQP

@@ -263,6 +263,7 @@ def test_laws_are_spelt_in_model_files_and_by_name(tmp_path):
         ({"advanced_step": True}, "does not work together"),
         ({"estimate": "mode"}, "does not work together"),
         ({"arrival": "ekf"}, "leave arrival out"),
+        ({"w_law": None, "arrival": am.MHE(tank(), w_law=0.0).arrival}, "another estimator"),
         ({"w_bounds": (None, -1)}, "no mass"),
         ({"w_law": "learn", "horizon": None}, "does not work together"),
         ({"w_law": "leak"}, "give a Law"),

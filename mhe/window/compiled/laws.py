@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from arrival_mhe.arrival.sites import noise_laws, past
+from arrival_mhe.arrival.sites import departing, fitting, noise_laws
 from arrival_mhe.arrival.sites.joint import QUANTITY, Quantities
 from arrival_mhe.arrival.sites.noise_laws import Table
 from arrival_mhe.arrival.sites.past import PastArrays
@@ -122,8 +122,10 @@ class LawPlan:
             qp, memory, sites = state.qp[:], state.prior.memory, state.sites
             before = memory["past_mean"], memory["past_root"], memory["quantities"]
             _CALLEES[:] = (
-                callee(past.departed_arrays, qp, laws, before, state.qp.mean, state.qp.root, sites, ROOM[:]),
-                callee(past.fitted_arrays, qp, laws, pieces, before, sites),
+                callee(
+                    departing.departed_arrays, qp, laws, before, state.qp.mean, state.qp.root, sites, ROOM[:]
+                ),
+                callee(fitting.fitted_arrays, qp, laws, pieces, before, sites),
                 callee(noise_laws.posed_arrays, qp, laws, sites),
             )
         return _Tuning(laws, pieces, *_CALLEES)

@@ -11,6 +11,7 @@ from systems import RAO, rao_trial
 import arrival_mhe as am
 from arrival_mhe.arrival import Forgetting, updater_names
 
+STORED = Path(__file__).parents[2] / "stored"
 Y, U = rao_trial(5, 30)[1], np.sin(np.arange(30))[:, None]
 
 
@@ -102,6 +103,35 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
 
 def test_format_1_opens():
     """The file holds `estimator()` after the first 12 samples, when `moments` started up a little differently."""
-    restored = estimator().restore(Path(__file__).parents[2] / "stored" / "checkpoint-1.npz")
+    restored = estimator().restore(STORED / "checkpoint-1.npz")
     run = restored.run(Y[12:], U[12:])
     assert (np.abs(run.x - estimator().run(Y, U).x[12:]) < 0.1 * run.std).all()
+
+
+def test_format_1_goes_on_exactly_where_the_updater_is_unchanged():
+    """The file holds `estimator("smoother")` after the first 12 samples."""
+    restored = estimator("smoother").restore(STORED / "checkpoint-1-smoother.npz")
+    assert_allclose(restored.run(Y[12:], U[12:]).x, estimator("smoother").run(Y, U).x[12:], atol=1e-9)
+
+
+def with_everything(**options):
+    """What the files of format 2 hold."""
+    mhe = estimator(**options)
+    mhe.run(Y[:12], U[:12], t=2.0 * np.arange(12), R=np.linspace(0.01, 0.02, 12), x_bounds=(-50, None))
+    mhe.jump(lambda x: x + 0.01)
+    return mhe
+
+
+@pytest.mark.parametrize("name", ["moments", "law"])
+def test_format_2_opens(name):
+    options = {"w_law": am.Law.load(STORED / "law-1.json")} if name == "law" else {}
+    restored = estimator(**options).restore(STORED / f"checkpoint-2-{name}.npz")
+    assert_allclose(
+        restored.run(Y[12:], U[12:]).x, with_everything(**options).run(Y[12:], U[12:]).x, atol=1e-7
+    )
+
+
+def test_a_saved_law_of_format_1_opens():
+    """It is zero one time in ten, and otherwise half-normal."""
+    law = am.Law.load(STORED / "law-1.json")
+    assert (law.cdf(0.0), law.mean()) == pytest.approx((0.1, 0.9 * np.sqrt(2 / np.pi)))

@@ -1,0 +1,116 @@
+"""Move the past on by the stage that leaves the window."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from arrival_mhe.arrival.sites.joint import (
+    QUANTITY,
+    Joint,
+    Quantities,
+    move_on,
+    observe_site,
+)
+from arrival_mhe.arrival.sites.noise_laws import QPArrays, Table, stretch_at, with_broad_noises
+from arrival_mhe.arrival.sites.past import Past, PastArrays, listed, through_stages
+from arrival_mhe.arrival.sites.propagation import first_site
+from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.compiled import kernel
+from arrival_mhe.filters import kalman
+from arrival_mhe.filters.gaussian import observe, square_root
+from arrival_mhe.qp import StagedQP
+
+
+class Room(NamedTuple):
+    """How much of the past stays open to revision."""
+
+    stages: int
+    quantities: int
+
+
+class Departure(NamedTuple):
+    past_mean: Array  # the next window's `Past`
+    past_root: Array
+    quantities: Quantities
+    final: Quantities  # those whose sites are no longer revised
+    plain_mean: Array  # of the Kalman filter that knows only the laws' moments
+    plain_root: Array
+
+
+def departed(qp: StagedQP, laws: Table, past: Past, plain: Past, sites: Array, room: Room) -> Departure:
+    """After the window's first stage has left."""
+    return Departure._make(departed_arrays(qp[:], laws, past[:], plain.mean, plain.root, sites, room[:]))
+
+
+@kernel
+def departed_arrays(
+    arrays: QPArrays,
+    laws: Table,
+    before: PastArrays,
+    plain_mean: Array,
+    plain_root: Array,
+    sites: Array,
+    room: tuple[int, int],
+) -> tuple[Array, Array, Quantities, Quantities, Array, Array]:
+    qp = StagedQP(*arrays)
+    broad = with_broad_noises(qp, laws)
+    past, final = _moved_on(qp, broad, laws, Past(*before), sites, Room(*room))
+    plain_mean, plain_root = _plain_step(qp, broad, laws, plain_mean, plain_root)
+    return past.mean, past.root, past.quantities, final, plain_mean, plain_root
+
+
+@kernel
+def _plain_step(qp: StagedQP, broad: StagedQP, laws: Table, mean: Array, root: Array) -> tuple[Array, Array]:
+    """One Kalman step, with each law's first site."""
+    z, U = kalman.joint(mean, root, broad.Q_root[0], broad.R_root[0])
+    for law in laws:
+        value, precision = first_site(law, stretch_at(law, qp, 0))
+        observe(z, U, qp.E[0, law["row"]], value, 1.0 / precision)
+    kalman.measure(z, U, qp.C[0], qp.y[0])
+    return kalman.advance(z, U, qp.A[0], qp.G[0], qp.b[0])
+
+
+@kernel
+def _moved_on(
+    qp: StagedQP, broad: StagedQP, laws: Table, past: Past, sites: Array, room: Room
+) -> tuple[Past, Quantities]:
+    """The next window's past, and the quantities for which it has no room."""
+    one = min(len(qp.y), 1)  # for a literal 1, numba would compile the next two again
+    quantities = listed(qp, laws, past.quantities, sites, one, one)
+    joint = through_stages(broad, past, quantities, one)
+    move_on(joint, broad, one - 1)
+
+    nx = len(qp.mean)
+    scratch = np.empty(len(joint.mean))
+    kept = np.empty(len(quantities), np.intp)  # filled from the end, as the newest have the first claim
+    first_kept = len(quantities)
+    final = np.empty(len(quantities), QUANTITY)
+    finals = 0
+    for q in range(len(quantities) - 1, -1, -1):
+        quantity = quantities[q]
+        quantity["stage"] -= 1
+        has_room = -quantity["stage"] <= room.stages and len(kept) - first_kept < room.quantities
+        if has_room and quantity["precision"] > 0.0:
+            first_kept -= 1
+            kept[first_kept] = q
+        else:
+            observe_site(joint, nx + q, quantity, scratch)
+            final[finals] = quantity
+            finals += 1
+    return _marginal(joint, nx, quantities, kept[first_kept:]), final[:finals]
+
+
+@kernel
+def _marginal(joint: Joint, nx: int, quantities: Quantities, kept: NDArray[np.intp]) -> Past:
+    mean = np.empty(nx + len(kept))
+    rows = np.empty((len(joint.root), len(mean)))
+    for j in range(len(mean)):
+        column = j if j < nx else nx + kept[j - nx]
+        mean[j] = joint.mean[column]
+        for i in range(len(rows)):
+            rows[i, j] = joint.root[i, column]
+    chosen = np.empty(len(kept), QUANTITY)
+    for j in range(len(kept)):
+        chosen[j] = quantities[kept[j]]
+    return Past(mean, square_root(rows), chosen)
