@@ -16,6 +16,8 @@ from arrival_mhe.models.flow import flow_of_all_states, sensor_tangents
 from arrival_mhe.symbolic.integration.integrator import Propagator
 from arrival_mhe.symbolic.program import Program, evaluate
 
+NO_PREDICTION = np.zeros((0, 2))  # as the `bounds` of `window_stages`
+
 
 class Parts(NamedTuple):
     propagate: Callee
@@ -107,12 +109,13 @@ def _tangents(box: Box[Parts], x: Array, sensed: Array, held: Array, dt: float) 
 
 @kernel
 def window_stages(
-    box: Box[Parts], z: Array, first: int, samples: tuple[Array, ...], usual: float
+    box: Box[Parts], z: Array, first: int, samples: tuple[Array, ...], usual: float, bounds: Array
 ) -> tuple[Array, Array, Array, Array, Array, bool, bool]:
     """A, G, b, C and y of the staged QP along z, whether all intervals are `usual`, and whether all is finite.
 
     The window begins at the row `first` of the samples. Those are the measurements, the inputs that the sensor saw
-    and that were held, and the intervals' lengths.
+    and that were held, and the intervals' lengths. Given `bounds`, a row (lower, upper) for each state, it first
+    sets the last state of z to its prediction within those, which the transitions yield at no cost.
     """
     Y, sensed, held, lengths = samples
     parts = box.record
@@ -122,23 +125,25 @@ def window_stages(
     nu = held.shape[1]
 
     points = np.zeros((T, first_input + nu))
-    for k in range(T):
-        for i in range(nx):
-            points[k, i] = z[k, i]
-        for i in range(nu):
-            points[k, first_input + i] = sensed[first + k, i]
-    values, slopes = call(parts.evaluate, (parts.outputs, points, nx))
-    C, y, is_sensed = call(parts.sensors, (values, slopes, points, Y[first : first + T]))
-
     W = np.zeros((T - 1, nw))
     is_even = True
     for k in range(T - 1):
         is_even &= lengths[first + k] == usual
         for i in range(nw):
             W[k, i] = z[k, nx + i]
-        for i in range(nx, first_input):
+        for i in range(first_input):
             points[k, i] = z[k, i]
         for i in range(nu):
             points[k, first_input + i] = held[first + k, i]
-    _, A, G, _, b, is_finite = _flow_from(parts, points[:-1], W, lengths[first : first + T - 1], first_input)
-    return A, G, b, C, y, is_even, is_sensed and is_finite
+    F, A, G, _, b, is_finite = _flow_from(parts, points[:-1], W, lengths[first : first + T - 1], first_input)
+    for i in range(len(bounds)):
+        z[-1, i] = min(max(F[-1, i], bounds[i, 0]), bounds[i, 1])
+
+    for k in range(T):
+        for i in range(first_input):
+            points[k, i] = z[k, i] if i < nx else 0.0
+        for i in range(nu):
+            points[k, first_input + i] = sensed[first + k, i]
+    values, slopes = call(parts.evaluate, (parts.outputs, points, nx))
+    C, y, is_sensed = call(parts.sensors, (values, slopes, points, Y[first : first + T]))
+    return A, G, b, C, y, is_even, is_finite and is_sensed

@@ -7,7 +7,6 @@ import numpy as np
 
 from arrival_mhe.arrival import Prior
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.compiled import kernel
 from arrival_mhe.base.errors import ModelError
 from arrival_mhe.filters import KalmanFilter
 from arrival_mhe.models.functions import FunctionModel
@@ -28,22 +27,10 @@ class Guesser:
 
     def first_tangent(self, linearise: Linearise, span: Span, prior: Prior, warm: WarmStart) -> Tangent:
         """At the first of the candidates at which the model is finite."""
-        usual = self._moved_on(span, warm)
-        if usual is not None and (qp := linearise(usual)) is not None:
-            return Tangent(usual, qp)
         for z in self._candidates(span, prior, warm):
             if (qp := linearise(z)) is not None:
                 return Tangent(z, qp)
         raise self.failure(z[-1, : self._model.nx], span.tape.u[span.last])
-
-    def _moved_on(self, span: Span, warm: WarmStart) -> Array | None:
-        """The first of the candidates, made quickly, if the last solution lacks only the newest stage."""
-        last, shift, _ = warm
-        tape, row = span.tape, span.stop - 2
-        if last is None or not len(last.z) - shift == span.length - 1 > 0 or tape.has_overrides:
-            return None
-        x = self.predicted(last.z[-1, : self._model.nx], tape.drive[row], tape.dt[row], tape.algebraic[row])
-        return _with_new_stage(last.z, shift, x, self._lower, self._upper)
 
     def _candidates(self, span: Span, prior: Prior, warm: WarmStart) -> Iterator[Array]:
         model, nx = self._model, self._model.nx
@@ -121,15 +108,3 @@ class Guesser:
         if self._model.continuous:
             message += ". A switch that chatters without end must be smoothed"
         return ModelError(message)
-
-
-@kernel
-def _with_new_stage(last: Array, shift: int, x: Array, lower: Array, upper: Array) -> Array:
-    """last[shift:], and then a stage with the state x, clipped. A NaN stays."""
-    z = np.zeros((len(last) - shift + 1, last.shape[1]))
-    for k in range(len(z) - 1):
-        for j in range(z.shape[1]):
-            z[k, j] = last[shift + k, j]
-    for i in range(len(x)):
-        z[-1, i] = lower[i] if x[i] < lower[i] else upper[i] if x[i] > upper[i] else x[i]
-    return z

@@ -7,7 +7,7 @@ import numpy as np
 from arrival_mhe.arrival import Prior
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.filters.maps import AffineMap
-from arrival_mhe.models.direct import window_stages
+from arrival_mhe.models.direct import NO_PREDICTION, window_stages
 from arrival_mhe.models.flow import sensor_tangents
 from arrival_mhe.models.functions import FunctionModel
 from arrival_mhe.qp import StagedQP
@@ -15,7 +15,9 @@ from arrival_mhe.qp.problem import apply
 from arrival_mhe.terms.constraints import Rows
 from arrival_mhe.terms.stated import LinearRows
 from arrival_mhe.window.curved import CurvedRows
+from arrival_mhe.window.descent import Tangent
 from arrival_mhe.window.overrides import Overrides, after_jumps
+from arrival_mhe.window.state import WarmStart
 from arrival_mhe.window.tape import Span, Tape
 
 _INVARIANT_SOFTNESS = 1e-18  # without process noise, hard rows would repeat what the transition ensures
@@ -39,6 +41,7 @@ class Lineariser:
         self._rows = itemgetter("E", "lower", "upper", "softness")(rows.stage_arrays())
         self._direct = None if model.angles else model.direct
         self._interval = model.interval
+        self._x_bounds = np.column_stack(rows.x_bounds)
         nx = model.nx
         self._no_transition = AffineMap(
             np.zeros((1, nx, nx)), np.zeros((1, nx)), model.G[None].copy(), self._Q_root
@@ -46,19 +49,30 @@ class Lineariser:
 
     def at(self, span: Span, prior: Prior, z: Array) -> StagedQP | None:
         """The QP at the trajectory z, or None if the model fails there."""
-        qp = self._directly(span, prior, z)
+        qp = self._directly(span, prior, z, NO_PREDICTION)
         if qp is None:
             return self._in_general(span, prior, z)
         return qp if self._stated is None else self._stated.added(qp, span, z)
 
-    def _directly(self, span: Span, prior: Prior, z: Array) -> StagedQP | None:
+    def moved_on(self, span: Span, prior: Prior, warm: WarmStart) -> Tangent | None:
+        """The `Guesser`'s first tangent from one compiled call, if the last solution lacks only the newest stage."""
+        last, shift, _ = warm
+        stages = span.stop - span.start
+        if last is None or len(last.z) - shift != stages - 1 or self._stated is not None:
+            return None
+        z = np.zeros((stages, last.z.shape[1]))
+        z[:-1] = last.z[shift:]
+        qp = self._directly(span, prior, z, self._x_bounds)
+        return None if qp is None else Tangent(z, qp)
+
+    def _directly(self, span: Span, prior: Prior, z: Array, bounds: Array) -> StagedQP | None:
         """A usual window, from one compiled call."""
         tape = span.tape
         if self._direct is None or len(z) == 1 or tape.has_overrides:
             return None
         samples = tape.y, tape.u, tape.drive, tape.dt
         A, G, b, C, y, is_even, is_finite = window_stages(
-            self._direct.box, z, span.start, samples, self._interval
+            self._direct.box, z, span.start, samples, self._interval, bounds
         )
         if not is_finite:
             return None

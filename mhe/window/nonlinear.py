@@ -56,9 +56,11 @@ class NonlinearStaging(CurvedStaging):
             tape.algebraic[row] = tape.algebraic[row - 1] if row else self.model.z0
 
     def solve(self, solver: WindowSolver, span: Span, prior: Prior, warm: WarmStart) -> Solved:
-        linearise = partial(self.lineariser.at, span, prior)
-        guess = self._guesser.first_tangent(linearise, span, prior, warm)
-        start = self._start(solver, span, linearise, guess, warm)
+        start = self.lineariser.moved_on(span, prior, warm)
+        if start is None:
+            linearise = partial(self.lineariser.at, span, prior)
+            guess = self._guesser.first_tangent(linearise, span, prior, warm)
+            start = self._start(solver, span, linearise, guess, warm)
         solved = self.optimise(solver, span, prior, start, warm)
         is_starting_up = span.start == 0 and 1 < span.stop <= _START_UP
         if is_starting_up and solver.is_thorough and solved.solution.multipliers.any():
@@ -169,7 +171,7 @@ class NonlinearStaging(CurvedStaging):
         tape, row, direct = span.tape, span.start, self.model.direct
         if direct is None or tape.has_overrides or span.length == 1:
             return None
-        return direct.tangents(np.array(x, float), tape.u[row], tape.drive[row], tape.dt[row])
+        return direct.tangents(np.array(x, float), tape.u[row], tape.drive[row], tape.dt.item(row))
 
     def _model_transition(self, span: Span, row: int) -> NoisyMap:
         tape = span.tape

@@ -132,7 +132,7 @@ def _tools_for(direct: Direct, qp: StagedQP) -> Box[_Tools]:
     point, prices = (matrix,) * 3, (matrix,) * 2
     tools = _Tools(
         model=direct.box,
-        stages=callee(window_stages, direct.box, matrix, 0, (matrix, matrix, matrix, vector), 0.0),
+        stages=callee(window_stages, direct.box, matrix, 0, (matrix, matrix, matrix, vector), 0.0, matrix),
         pivot=callee(active_set._pivot, fields, matrix, 0, 0, vector, matrix, matrix, matrix),
         survey=callee(survey_fields, fields, point, point, matrix, prices, False),
         merit=callee(merit_of_fields, fields, point, prices),
@@ -196,7 +196,9 @@ def _move(box: Box[_Search]) -> tuple[bool, float]:
     """To the step's end. Return whether the model is finite there, and the merit."""
     search = box.record
     tools, end = search.tools.record, search.end.record
-    A, G, b, C, y, _, is_finite = call(tools.stages, (tools.model, end[0], search.first, search.samples, 0.0))
+    no_prediction = np.zeros((0, 2))
+    arguments = tools.model, end[0], search.first, search.samples, 0.0, no_prediction
+    A, G, b, C, y, _, is_finite = call(tools.stages, arguments)
     mean, root, _, _, Q_root, _, _, R_root, _, E, lower, upper, softness = search.qp.record
     qp = mean, root, A, G, Q_root, b, C, R_root, y, E, lower, upper, softness
     search.qp.record = qp
