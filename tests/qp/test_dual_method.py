@@ -170,3 +170,13 @@ def test_a_large_infeasible_window_is_named_and_the_next_is_solved():
     with pytest.raises(InfeasibleError):
         mhe.step(-1e3 * Y[60])
     assert mhe.step(Y[60]).status == "optimal"
+
+
+@pytest.mark.parametrize("number", [23, 86])
+def test_a_vague_prior_on_an_unseen_state_does_not_magnify_rounding(number):
+    solver, windows = make_solver("riccati"), ConstantWindows()
+    for case in list(record(11, number))[10:]:
+        solution = windows.solve(case.qp, NO_GUESS, 0)
+        if solution is not None:
+            assert_allclose(solution.z, solver.solve(case.qp).z, atol=1e-7)
+    assert windows.buffer_for(case.qp) is not None

@@ -181,10 +181,12 @@ def _meets_prior(qp: StagedQP, steady_covariance: Array, x: Array, p: Array, whi
         whitened[i] = dot(qp.root[i], p)
     for j in range(nx):
         miss = x[j] - qp.mean[j]
-        variance = steady_covariance[j, j]
+        variance = 0.0
         for i in range(nx):
             miss -= qp.root[i, j] * whitened[i]
             variance += qp.root[i, j] ** 2
-        if not abs(miss) <= _OF_PRIOR * math.sqrt(variance) + _OF_STATE * abs(x[j]):
+        # A vague prior magnifies the rounding in p, and must not excuse it.
+        spread = math.sqrt(steady_covariance[j, j]) + min(math.sqrt(variance), abs(x[j]))
+        if not abs(miss) <= _OF_PRIOR * spread + _OF_STATE * abs(x[j]):
             return False
     return True
