@@ -10,6 +10,7 @@ from arrival_mhe.benchmarks.speed.timing import Race
 SUITES = {
     "step": "linear",
     "sizes": "linear",
+    "slow-samples": "linear",
     "horizon": "linear",
     "explicit": "linear",
     "nonlinear": "nonlinear",

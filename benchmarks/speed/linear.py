@@ -13,6 +13,7 @@ from arrival_mhe.benchmarks.plant import Plant, Trial
 from arrival_mhe.benchmarks.plants.linear import rao, scaled, slides_example
 from arrival_mhe.benchmarks.plants.variety import random_model
 from arrival_mhe.benchmarks.speed import peers
+from arrival_mhe.benchmarks.speed.hpipm import bare_hpipm
 from arrival_mhe.benchmarks.speed.timing import Race, Runner, race, sample_count, stepping
 from arrival_mhe.estimators.explicit import ExplicitMHE
 from arrival_mhe.models.linear import LinearModel
@@ -21,6 +22,7 @@ _WARM_UP = 10
 _RAO_HORIZON = 10
 _EXPLICIT_HORIZON = 50
 _ACTIVE_SHARE = 0.2  # of the stages, on which the state bounds are to be active
+_OFTEN_ACTIVE_SHARE = 1 / 3
 _LOOSE = 1e-2  # of a standard deviation; the iterative peers would be slower if held to more
 _OTHERS = ("smoother", "active-set", "forgetting", "constant-trace", "gradient", "moments")
 
@@ -59,30 +61,59 @@ def step(effort: float) -> Iterator[Race]:
     }
     runners |= {"filterpy Kalman step": peers.filterpy_step(windows), "CVXPY loop": peers.cvxpy_loop(windows)}
     runners |= {"do-mpc": peers.do_mpc_step(windows)} | _bare(windows)
-    yield race(f"rao, N = {_RAO_HORIZON}", runners, range(count), _WARM_UP, agree=1e-3)
+    hpipm, note = bare_hpipm(windows)
+    title = f"rao, N = {_RAO_HORIZON}"
+    yield race(title, runners | hpipm, range(count), _WARM_UP, agree=1e-3)._replace(note=note)
 
 
 def sizes(effort: float) -> Iterator[Race]:
     count = sample_count(150, effort, _WARM_UP)
     for nx, N in (2, 200), (12, 50), (30, 20):
-        model = _rao_model() if nx == 2 else random_model(0, nx, nw=nx // 2, ny=nx // 3)
+        model = _model_of_size(nx)
         trial = _trial(model, N + count)
-        X, Y = np.asarray(trial.X), trial.Y
-        for windows in peers.Windows(model, N, Y), _with_state_bounds(model, N, X, Y):
-            active = (
-                f" and state bounds active on {windows.active:.0%} of the stages" if windows.active else ""
-            )
-            runners = {"ekf": stepping(windows.estimator("ekf"), Y[N:])} | _bare(windows)
-            yield race(f"{nx} states, N = {N}, w ≥ 0{active}", runners, range(count), _WARM_UP, _LOOSE)
+        for windows in peers.Windows(model, N, trial.Y), _with_state_bounds(model, N, trial, _ACTIVE_SHARE):
+            runners = {"ekf": stepping(windows.estimator("ekf"), trial.Y[N:])} | _bare(windows)
+            yield _beside_hpipm(windows, runners)
 
 
-def _with_state_bounds(model: LinearModel, N: int, X: Array, Y: Array) -> peers.Windows:
-    """Limits on the last state, narrowed until they are active on a fifth of the stages."""
+def slow_samples(effort: float) -> Iterator[Race]:
+    """Enough samples for a 99th percentile. With gaps, the windows cannot share one factorisation."""
+    nx, N = 12, 50
+    model = _model_of_size(nx)
+    trial = _trial(model, N + sample_count(1000, effort, _WARM_UP))
+    windows = _with_state_bounds(model, N, trial, _OFTEN_ACTIVE_SHARE)
+    with_gaps = trial.Y[N:].copy()
+    with_gaps[:: N // 2, 0] = np.nan
+    runners = {
+        "ekf": stepping(windows.estimator("ekf"), trial.Y[N:]),
+        "ekf, a gap in every window": stepping(windows.estimator("ekf"), with_gaps, compared=False),
+        "bare DAQP, fixed Hessian": peers.bare_daqp(windows, new_hessian=False),
+    }
+    result = _beside_hpipm(windows, runners)
+    ratios = ", ".join(f"{timing.slowest / timing.median:.1f}" for timing in result.timings)
+    yield result._replace(note=f"The 99th percentile over the median, row by row: {ratios}\n{result.note}")
+
+
+def _model_of_size(nx: int) -> LinearModel:
+    return _rao_model() if nx == 2 else random_model(0, nx, nw=nx // 2, ny=nx // 3)
+
+
+def _beside_hpipm(windows: peers.Windows, runners: dict[str, Runner]) -> Race:
+    title = f"{windows.model.nx} states, N = {windows.N}, w ≥ 0"
+    if windows.active:
+        title += f" and state bounds active on {windows.active:.0%} of the stages"
+    hpipm, note = bare_hpipm(windows)
+    return race(title, runners | hpipm, range(len(windows.priors)), _WARM_UP, _LOOSE)._replace(note=note)
+
+
+def _with_state_bounds(model: LinearModel, N: int, trial: Trial, active_share: float) -> peers.Windows:
+    """Limits on the last state, narrowed until they are active on this share of the stages."""
+    X, Y = np.asarray(trial.X), trial.Y
     for share in np.arange(0.04, 0.45, 0.02):
         limits = np.full((2, model.nx), np.inf) * [[-1.0], [1.0]]
         limits[:, -1] = np.quantile(X[:, -1], [share, 1.0 - share])
         windows = peers.Windows(model, N, Y, limits)
-        if windows.active >= _ACTIVE_SHARE:
+        if windows.active >= active_share:
             break
     return windows
 

@@ -41,6 +41,7 @@ class Windows:
         mhe = self.estimator("ekf")
         estimates = [mhe.step(y) for y in Y[horizon:]]
         self.priors = [estimate.prior for estimate in estimates]
+        self.estimates = [estimate.x for estimate in estimates]
         x = np.array([estimate.window.x for estimate in estimates])
         on_bound = (x <= self.lower + _TOUCHING) | (x >= self.upper - _TOUCHING)
         self.active = float(on_bound.any(axis=2).mean())  # the share of such stages

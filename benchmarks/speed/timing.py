@@ -20,6 +20,7 @@ class Runner(NamedTuple):
     step: Callable[[int], Any]
     estimate: Callable[[Any], Any] | None = None  # None if it solves another problem than the first runner
     before: Callable[[int], Any] | None = None
+    agree: float | None = None  # a limit of its own on its difference from the first runner
 
 
 class Timing(NamedTuple):
@@ -57,7 +58,7 @@ def race(
         difference = None
         if runner.estimate:
             difference = float(np.abs(answers[name][warm_up:] - reference).max())
-            if not difference <= agree:
+            if not difference <= (runner.agree or agree):
                 raise ValueError(
                     f"{title}: {name} is {difference:.1e} from the first optimum, so its time means nothing"
                 )

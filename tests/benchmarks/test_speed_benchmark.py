@@ -1,13 +1,20 @@
 """The benchmark runs and checks its answers. Nothing here looks at a time."""
 
+import os
+
+import numpy as np
 import pytest
 
-from arrival_mhe.benchmarks.speed import SUITES, races
+from arrival_mhe.benchmarks.plants.linear import rao
+from arrival_mhe.benchmarks.speed import SUITES, hpipm, races
+from arrival_mhe.benchmarks.speed.hpipm import bare_hpipm
+from arrival_mhe.benchmarks.speed.hpipm_library import VARIABLE
+from arrival_mhe.benchmarks.speed.peers import Windows
 from arrival_mhe.benchmarks.speed.timing import Runner, race
 
 
 @pytest.mark.parametrize(
-    "suite", [name for name in SUITES if name not in ("sizes", "column", "advanced-column")]
+    "suite", [name for name in SUITES if name not in ("sizes", "slow-samples", "column", "advanced-column")]
 )
 def test_a_suite_runs_and_its_peers_agree(suite):
     assert all(len(result.timings) > 1 for result in list(races([suite], effort=0.002)))
@@ -24,3 +31,19 @@ def test_without_acados_its_suite_says_how_to_get_it(monkeypatch):
     results = list(races(["acados"], effort=0.002))
     assert [[timing.name for timing in result.timings] for result in results] == [["ekf", "moments"]] * 2
     assert all("ACADOS_SOURCE_DIR" in result.note for result in results)
+
+
+@pytest.mark.skipif(VARIABLE not in os.environ, reason=f"HPIPM has no package, and {VARIABLE} names no build")
+def test_hpipm_reaches_our_optimum_with_state_bounds():
+    plant = rao()
+    windows = Windows(plant.model, 6, plant.trial(0).Y[:30], ([-np.inf, 0.0], [np.inf, 1.0]))
+    runners, _ = bare_hpipm(windows)
+    ours = Runner(windows.estimates.__getitem__, np.array)
+    _, theirs = race("test", {"ours": ours} | runners, range(24), 0).timings
+    assert windows.active > 0.1 and theirs.difference is not None
+
+
+def test_without_hpipm_the_note_says_how_to_get_it(monkeypatch):
+    monkeypatch.setattr(hpipm, "library", lambda: None)
+    runners, note = bare_hpipm(None)
+    assert not runners and VARIABLE in note
