@@ -11,23 +11,28 @@ from numba.core.serialize import dumps
 from arrival_mhe.base.fingerprint import fingerprint, remember_source
 
 
-def keep_on_disk(kernel: Any) -> None:
-    """Cache a numba dispatcher's machine code, if its source can be watched and any cache folder is writable."""
+def keep_on_disk(kernel: Any, storage: type[Any], recipe: str | None) -> None:
+    """Cache a numba dispatcher's code, if its source can be watched and any cache folder is writable.
+
+    `storage` is numba's class that says what to store, and `recipe` a checksum of how the code is made.
+    """
     if remember_source(kernel.py_func.__module__) is None:
         return
     with suppress(RuntimeError, OSError):
-        kernel._cache = _KernelCache(kernel)
+        kernel._cache = _KernelCache(kernel, storage, recipe)
 
 
 class _KernelCache(FunctionCache):  # type: ignore[misc]
-    def __init__(self, kernel: Any) -> None:
+    def __init__(self, kernel: Any, storage: type[Any], recipe: str | None) -> None:
+        self._impl_class = storage
         super().__init__(kernel.py_func)
         self._kernel = kernel
+        self._recipe = recipe
         self._package = kernel.py_func.__module__.partition(".")[0]
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         # numba tries this before each compilation. Unlike on import, all that the kernel names exists by then.
-        stamp = fingerprint(self._kernel, self._package)
+        stamp = fingerprint((self._kernel, self._recipe), self._package)
         self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
         try:
             return super().load_overload(signature, context)

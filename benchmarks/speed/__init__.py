@@ -22,6 +22,7 @@ SUITES = {
     "carleman": "control",
     "tuning": "tuning",
     "logs": "logs",
+    "startup": "startup",
 }
 
 

@@ -40,6 +40,11 @@ def scaled(x):
 @kernel
 def later(x):
     return DEEP
+
+@kernel
+def shown(x):
+    print(x)
+    return x
 """
 MAIN = """
 import tiny.parts
@@ -201,3 +206,20 @@ def test_a_change_that_the_kernel_does_not_see_costs_nothing(tiny):
     tiny.run()
     tiny.edit("[3.0]", "[4.0]")
     assert tiny.run() == (2.0, True)
+
+
+def test_a_new_caller_takes_a_part_from_the_disk(tiny):
+    tiny.define("scaled(x)")
+    tiny.run()
+    tiny.define("scaled(x) + 1.0")
+    main = tiny.start()
+    assert main.f(1.0) == 19.0
+    assert main.scaled.part.stats.cache_hits
+    assert main.scaled(1.0) == 18.0
+
+
+def test_a_part_can_print_however_it_was_loaded(tiny, capsys):
+    for expression in "parts.shown(x)", "parts.shown(x)", "-parts.shown(x)", "-parts.shown(x)":
+        tiny.define(expression)
+        tiny.run(2.5)
+        assert capsys.readouterr().out == "2.5\n"

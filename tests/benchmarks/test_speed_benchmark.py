@@ -10,11 +10,17 @@ from arrival_mhe.benchmarks.speed import SUITES, hpipm, races
 from arrival_mhe.benchmarks.speed.hpipm import bare_hpipm
 from arrival_mhe.benchmarks.speed.hpipm_library import VARIABLE
 from arrival_mhe.benchmarks.speed.peers import Windows
+from arrival_mhe.benchmarks.speed.startup import startup
 from arrival_mhe.benchmarks.speed.timing import Runner, race
 
 
 @pytest.mark.parametrize(
-    "suite", [name for name in SUITES if name not in ("sizes", "slow-samples", "column", "advanced-column")]
+    "suite",
+    [
+        name
+        for name in SUITES
+        if name not in ("sizes", "slow-samples", "column", "advanced-column", "startup")
+    ],
 )
 def test_a_suite_runs_and_its_peers_agree(suite):
     assert all(len(result.timings) > 1 for result in list(races([suite], effort=0.002)))
@@ -47,3 +53,18 @@ def test_without_hpipm_the_note_says_how_to_get_it(monkeypatch):
     monkeypatch.setattr(hpipm, "library", lambda: None)
     runners, note = bare_hpipm(None)
     assert not runners and VARIABLE in note
+
+
+def test_start_up_is_timed_with_a_cache_that_is_empty_only_at_first(tmp_path):
+    log = tmp_path / "log"
+    program = f"""
+import os
+cache = os.environ["NUMBA_CACHE_DIR"]
+open({str(log)!r}, "a").write(str(len(os.listdir(cache))))
+open(cache + "/kernel", "w")
+"""
+    (result,) = startup(0.4, program)
+    assert len(result.timings) == 2
+    assert log.read_text() == "011"
+    with pytest.raises(RuntimeError, match="ZeroDivisionError"):
+        list(startup(0.4, "1 / 0"))
