@@ -8,6 +8,7 @@ from typing import Any
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.serialize import dumps
 
+from arrival_mhe.base.ahead import rehearsals
 from arrival_mhe.base.fingerprint import fingerprint, remember_source
 
 
@@ -31,7 +32,15 @@ class _KernelCache(FunctionCache):  # type: ignore[misc]
         self._package = kernel.py_func.__module__.partition(".")[0]
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        # numba tries this before each compilation. Unlike on import, all that the kernel names exists by then.
+        """numba tries this before each compilation."""
+        rehearsals.wait_for(self._kernel.py_func.__module__)
+        compiled = self._load(signature, context)
+        if compiled is None:
+            rehearsals.start()
+        return compiled
+
+    def _load(self, signature: Any, context: Any) -> Any:
+        # Unlike on import, all that the kernel names exists by now.
         stamp = fingerprint((self._kernel, self._recipe), self._package)
         self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
         try:

@@ -13,6 +13,7 @@ from arrival_mhe.arrival.moments.guide import next_guide
 from arrival_mhe.arrival.moments.step import next_belief
 from arrival_mhe.arrival.prior import Memory, Prior
 from arrival_mhe.arrival.window import Window, WindowArrays
+from arrival_mhe.base.ahead import rehearsals
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.checks import positive
 from arrival_mhe.base.compiled import kernel
@@ -43,6 +44,7 @@ class Moments:
     def __post_init__(self) -> None:
         if positive(self.memory, "memory") < 1.0:
             raise ValueError(f"memory is a number of samples, 1 or more; got {self.memory}")
+        rehearsals.expect("arrival_mhe.arrival.moments.rehearsal")
 
     @property
     def tuning(self) -> Array:
