@@ -27,7 +27,7 @@ _ROUNDS_WHEN_NEAR = 4  # enough to mend a few rows
 
 
 class RiccatiSolver:
-    """An active-set method started from the previous sample's, with an interior point behind it.
+    """Active-set methods that start from the previous sample's, with an interior point behind them.
 
     Choose it unless you need constraints that are not linear. `max_pivots` scales the effort that is
     spent on active sets before the interior point takes over; 0 goes straight to it.

@@ -180,3 +180,12 @@ def test_a_vague_prior_on_an_unseen_state_does_not_magnify_rounding(number):
         if solution is not None:
             assert_allclose(solution.z, solver.solve(case.qp).z, atol=1e-7)
     assert windows.buffer_for(case.qp) is not None
+
+
+def test_a_window_that_overflows_leaves_no_trace():
+    qp = constant_qp(2)
+    windows = ConstantWindows()
+    expected = windows.solve(qp, NO_GUESS, 0)
+    for overflowing in qp._replace(y=np.sign(qp.y) * 1e308), qp._replace(root=qp.root * 1e200):
+        assert windows.solve(overflowing, expected.multipliers, 0) is None
+        assert_array_equal(windows.solve(qp, NO_GUESS, 0).z, expected.z)

@@ -31,7 +31,7 @@ def append(held: HeldSet, count: int, row: int, covariances: Array, force: float
     line = held.root[count]
     factor = 1.0 / math.sqrt(variance)
     clear(line)
-    scale(held.solved[:count], -factor, line)
+    scale(held.solved[: padded(count)], -factor, line)
     line[count] = factor
     held.rows[count] = row
     held.forces[count] = force

@@ -12,6 +12,7 @@ import numpy as np
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import lean_helper, lean_kernel
 from arrival_mhe.qp.problem import StagedQP, at, fill_bounds
+from arrival_mhe.qp.riccati.buffers import padded
 from arrival_mhe.qp.riccati.dual.held_set import append, remove, solve
 from arrival_mhe.qp.riccati.dual.memory import HeldSet, Response, Rows, carve, new_dual_buffer
 from arrival_mhe.qp.riccati.dual.response import respond, write_covariances
@@ -184,7 +185,7 @@ def _push(
             return False, count
         force += side * step
         violation -= step * variance
-        add_scaled(held.forces[:count], -side * step, held.solved)
+        add_scaled(held.forces[: padded(count)], -side * step, held.solved)
         if to_bound <= to_release:
             append(held, count, row, rows.covariances, force, variance)
             rows.side[row] = side
