@@ -41,7 +41,9 @@ def chosen_laws(model: System, w_law: Laws, v_law: Laws, lower: Array, upper: Ar
 
 def chosen_updater(arrival: str | Updater, sites: Sites | None) -> Updater:
     if isinstance(arrival, Sites):
-        raise ValueError("that arrival cost belongs to another estimator's laws; pass w_law and v_law instead")
+        raise ValueError(
+            "that arrival cost belongs to another estimator's laws; pass w_law and v_law instead"
+        )
     if sites is None:
         return make_updater(arrival)
     if not (isinstance(arrival, str) and arrival.lower() == "moments"):

@@ -21,6 +21,7 @@ from arrival_mhe.window.state import WarmStart
 from arrival_mhe.window.tape import Span, Tape
 
 _INVARIANT_SOFTNESS = 1e-18  # without process noise, hard rows would repeat what the transition ensures
+_PAUSE = 60  # linearisations after the direct way has failed, as it would at each one of a stiff plant
 
 
 class Lineariser:
@@ -40,6 +41,7 @@ class Lineariser:
         self._R_root = model.R_root[None].copy()
         self._rows = itemgetter("E", "lower", "upper", "softness")(rows.stage_arrays())
         self._direct = None if model.angles else model.direct
+        self.pause = 0  # how many more skip the direct way. Either way gives the same bits
         self._interval = model.interval
         self._x_bounds = np.column_stack(rows.x_bounds)
         nx = model.nx
@@ -70,11 +72,15 @@ class Lineariser:
         tape = span.tape
         if self._direct is None or len(z) == 1 or tape.has_overrides:
             return None
+        if self.pause:
+            self.pause -= 1
+            return None
         samples = tape.y, tape.u, tape.drive, tape.dt
         A, G, b, C, y, is_even, is_finite = window_stages(
             self._direct.box, z, span.start, samples, self._interval, bounds
         )
         if not is_finite:
+            self.pause = _PAUSE
             return None
         Q_root = self._Q_root if is_even else self._noise_roots(tape.dt[span.start : span.last])
         return StagedQP(prior.mean, prior.root, A, G, Q_root, b, C, self._R_root, y, *self._rows)

@@ -93,7 +93,8 @@ class NonlinearStaging(CurvedStaging):
         self, solver: WindowSolver, span: Span, prior: Prior, start: Tangent, warm: WarmStart
     ) -> Solved:
         """Find the optimum that is nearest to the start."""
-        if self._stepper and (walker := self._stepper.walker(solver, span, start, warm)):
+        stepper = None if self.lineariser.pause else self._stepper
+        if stepper and (walker := stepper.walker(solver, span, start, warm)):
             with suppress(UnusualSearch):
                 return Descent(walker).run(solver.stopping)
         return self._search(solver, span, partial(self.lineariser.at, span, prior), start, warm)
@@ -169,7 +170,7 @@ class NonlinearStaging(CurvedStaging):
 
     def _departing_tangents(self, span: Span, x: Array) -> tuple[Array, ...] | None:
         tape, row, direct = span.tape, span.start, self.model.direct
-        if direct is None or tape.has_overrides or span.length == 1:
+        if direct is None or self.lineariser.pause or tape.has_overrides or span.length == 1:
             return None
         return direct.tangents(np.array(x, float), tape.u[row], tape.drive[row], tape.dt.item(row))
 

@@ -55,7 +55,14 @@ def test_faulty_parts_are_refused(parts):
 
 @pytest.mark.parametrize(
     "distribution",
-    [stats.halfnorm(), stats.t(3), stats.lognorm(1.2), stats.beta(2, 5), stats.gumbel_r(1e4, 30), stats.chi2(1)],
+    [
+        stats.halfnorm(),
+        stats.t(3),
+        stats.lognorm(1.2),
+        stats.beta(2, 5),
+        stats.gumbel_r(1e4, 30),
+        stats.chi2(1),
+    ],
 )
 def test_the_pieces_have_the_posterior_that_quadrature_gives(distribution):
     pieces = pieces_of(am.Law(distribution))

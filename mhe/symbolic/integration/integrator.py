@@ -59,6 +59,8 @@ class AdaptiveSteps:
         if self.propagator is None:
             return self._implicit(points, lengths, columns)
         ends, slopes, given_up = explicit.integrate(self._plain.program, points, lengths, columns)
+        if given_up == len(points) > 0:
+            return self._implicit(points, lengths, columns)
         if given_up:
             hard = np.isnan(ends[:, 0])
             ends[hard], slopes[hard] = self._implicit(points[hard], lengths[hard], columns)
