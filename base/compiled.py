@@ -25,7 +25,13 @@ from arrival_mhe.base.linking import Entry, Part
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_ORDINARY = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}, "no_cfunc_wrapper": True}
+# Without `_nrt`, a kernel that a lean one calls would be lean too, and would never free an array.
+_ORDINARY = {
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc"},
+    "no_cfunc_wrapper": True,
+    "_nrt": True,
+}
 
 # Without numba's runtime there is no reference counting, which would dominate on small plants.
 # The price is that a lean kernel cannot allocate: its caller passes every output array.

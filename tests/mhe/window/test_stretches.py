@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -123,6 +124,21 @@ def test_a_sample_that_fails_changes_nothing():
     with pytest.raises(am.InfeasibleError):
         fast.step([1e3, 0], 1)
     assert_array_equal(fast.run(Y[60:], U[60:]).x, slow.run(Y, U).x[60:])
+
+
+@pytest.mark.parametrize("options", [{"arrival": "ekf"}, {"w_bounds": (0, None)}, {"w_law": stats.expon()}])
+def test_memory_stays_flat(options):
+    mhe = am.MHE(am.LinearModel(A=0.5, C=1, Q=1, R=1), 2, **options)
+    Y = np.random.default_rng(0).normal(2, 1, (20_000, 1))
+    mhe.run(Y[:100])
+    tracemalloc.start()
+    try:
+        for y in Y:
+            mhe.step(y)
+        kept, _ = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert kept < 1.5e6  # a tape and a trail; one array left behind at each sample would be 2 MB
 
 
 def test_a_missing_input_is_still_refused():
