@@ -64,9 +64,8 @@ class FilterpyUpdater:
         twin = self._twin(window, seed)
         sensors = window.y.shape[1] - window.equalities
         estimate, y, C = window.filtered[0], window.y[0, :sensors], window.C[0, :sensors]
-        for channel in sensors + np.flatnonzero(
-            ~np.isnan(window.y[0, sensors:])
-        ):  # the filter knows none of these
+        # The filter knows none of these.
+        for channel in sensors + np.flatnonzero(~np.isnan(window.y[0, sensors:])):
             h = window.C[0, channel]
             P = P - np.outer(P @ h, P @ h) / (h @ P @ h + window.R_root[0, channel, channel] ** 2)
         missing = np.isnan(y)

@@ -40,9 +40,8 @@ class Departure:
     """A nonlinear window's `departing` maps, with a quicker way to their tangents."""
 
     maps: Callable[[], tuple[NoisyMap, NoisyMap]]
-    tangents: Callable[
-        [Array], tuple[Array, ...] | None
-    ]  # as `Window.departing_tangents`, or None if it fails
+    # As `Window.departing_tangents`, or None if it fails.
+    tangents: Callable[[Array], tuple[Array, ...] | None]
 
     def __call__(self) -> tuple[NoisyMap, NoisyMap]:
         return self.maps()
@@ -76,13 +75,11 @@ class Window(NamedTuple):
     nonlinear: Callable[[], tuple[NoisyMap, NoisyMap]] | None = None  # gives `departing`
     # With estimate="mean": the value and variance (T, nc, 2) of the observation that stands in for each bound.
     sites: Array | None = None
-    P: Array | None = (
-        None  # (T, nx, nx) the smoothed covariances. `Estimate.window` has them, and an updater not
-    )
+    # (T, nx, nx) the smoothed covariances. `Estimate.window` has them, and an updater not
+    P: Array | None = None
 
-    equalities: int = (
-        0  # so many of the last channels of y are no sensors, but read a `Constraint` for the updater
-    )
+    # So many of the last channels of y are no sensors, but read a `Constraint` for the updater.
+    equalities: int = 0
 
     @property
     def stage_arrays(self) -> StageArrays:
@@ -160,4 +157,6 @@ def next_prior(updater: Updater, prior: Prior, window: Window) -> Prior:
         and result.mean.shape == prior.mean.shape
     ):
         raise ValueError(f"{updater!r} must return a Prior on {len(prior.mean)} states; got {result!r:.80}")
+    if not (result.mean.flags.writeable and result.root.flags.writeable):  # such as a model's own arrays
+        return Prior.from_root(result.mean.copy(), result.root.copy(), result.memory)
     return result

@@ -24,9 +24,8 @@ class _BoxType(types.StructRef):  # type: ignore[misc]
 
 class Box(structref.StructRefProxy, Generic[Record]):  # type: ignore[misc]
     record: Record  # only a kernel can read it
-    _numba_type_ = (
-        structref.StructRefProxy._type
-    )  # read at every call: the slot, without a property around it
+    # Read at every call: the slot, without a property around it.
+    _numba_type_ = structref.StructRefProxy._type
 
 
 structref.define_proxy(Box, _BoxType, ["record"])

@@ -42,9 +42,8 @@ def estimate(
             sink = stack.enter_context(draft.open("w", encoding="utf-8", newline=""))
         live = not source.seekable()  # a pipe or a terminal, unlike `- < log.csv`
         normal_ends = [KeyboardInterrupt] if live else []  # Ctrl-C is how a live stream ends
-        shows_progress = not sink.isatty() and (
-            sys.stderr.isatty() or not live
-        )  # a stream has no end to near
+        # A stream has no end to near.
+        shows_progress = not sink.isatty() and (sys.stderr.isatty() or not live)
         with progress_bar(shows_progress) as bar, suppress(*normal_ends):
             task = bar.add_task("Estimating", total=None)
             size = 0 if live else os.fstat(source.fileno()).st_size

@@ -9,9 +9,8 @@ from arrival_mhe.base.arrays import Array
 from arrival_mhe.filters.angles import Angles
 from arrival_mhe.filters.maps import AffineMap, NoisyMap
 
-_LONGEST_PIECE = (
-    0.25  # of a turn, by the tangent. The sensor may then turn back as far, and still be followed
-)
+# Of a turn, by the tangent. The sensor may then turn back as far, and still be followed.
+_LONGEST_PIECE = 0.25
 _MOST_PIECES = 32
 
 

@@ -28,9 +28,8 @@ _NARROWEST = 1e-3  # by which one match may shrink a spread, so that later data 
 _ROUNDING = 1e-12  # a spread below this share of a value, or of an earlier spread, is none
 # In standard deviations. A shorter way to a bound is not worth going, and a longer one rests on rounding.
 _NEAREST, _FARTHEST = 1e-9, 1e6
-_HELD = (
-    1e-12  # the share of its terms' variance that an equality keeps, so that the window can still impose it
-)
+# The share of its terms' variance that an equality keeps, so that the window can still impose it.
+_HELD = 1e-12
 _PASSES = 50  # the most over the rows in a projection, since the move onto one bound may break another
 
 

@@ -125,9 +125,8 @@ def lag_for(now: Stage, noises: list[int]) -> int:
     nx, nw = now.G.shape
     now = now._replace(b=np.zeros(nx), y=np.zeros(len(now.y)))
     mean = np.zeros(nx)
-    root = np.diag(
-        np.linalg.norm(now.Q_root @ now.G.T, axis=0)
-    )  # from zero it could stay at an unstable solution
+    # From zero it could stay at an unstable solution.
+    root = np.diag(np.linalg.norm(now.Q_root @ now.G.T, axis=0))
     for _ in range(2 * _LONGEST_LAG):  # to the steady state
         _, root = predicted(*measured(mean, root, now), now)
 

@@ -16,9 +16,8 @@ from arrival_mhe.qp.problem import at
 
 # In the window, a noise with a law has a broad Gaussian about zero, on which its site is one more observation.
 BROAD = 200.0  # that Gaussian's variance, over the law's squared scale
-_BODY = (
-    10.0  # a law's moments are taken under a Gaussian of this many of its widths, since tails may have none
-)
+# A law's moments are taken under a Gaussian of this many of its widths, since tails may have none.
+_BODY = 10.0
 _WHOLE = 300.0  # the same for forecasts, which should have the law's own moments where those exist
 # In an exponential tail a site is a bare slope. Two of those can throw each other far out, so their width is limited.
 _WIDEST = 30.0

@@ -11,9 +11,8 @@ from arrival_mhe.base.arrays import Array
 from arrival_mhe.filters.laws.approximation import body_of, pieces_of
 from arrival_mhe.filters.laws.pieces import Pieces
 
-_PROBES = (
-    np.outer([-3.0, -1.0, 1.0, 3.0], 10.0 ** np.arange(-12, 13)).ravel() * np.pi / 3
-)  # off any round constant
+# Off any round constant.
+_PROBES = np.outer([-3.0, -1.0, 1.0, 3.0], 10.0 ** np.arange(-12, 13)).ravel() * np.pi / 3
 
 
 class PreparedLaws:

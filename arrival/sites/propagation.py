@@ -15,9 +15,8 @@ from arrival_mhe.base.compiled import kernel, lean_helper
 from arrival_mhe.filters.laws.pieces import posterior
 from arrival_mhe.filters.truncation import truncated
 
-_DAMPING = (
-    0.8  # the share of the way that a site moves; the whole way can cycle under a law with several peaks
-)
+# The share of the way that a site moves; the whole way can cycle under a law with several peaks.
+_DAMPING = 0.8
 _FAR = 7.0  # standard deviations, beyond which a bound says nothing
 _FAINT = 1e-6  # the precision of a likelihood that says nothing, times the law's squared scale
 _NARROWEST_LAW = 1e-8  # a site's variance over its law's, so that a point mass still has a cavity

@@ -14,8 +14,8 @@ from arrival_mhe.control.mpc import MPC
 from arrival_mhe.estimators.mhe import MHE
 from arrival_mhe.models.carleman import CarlemanModel
 from arrival_mhe.symbolic.backend import Expression, Function, ca
-from arrival_mhe.window.collocation import interval_function
-from arrival_mhe.window.ipopt import quiet_options
+from arrival_mhe.window.ipopt.collocation import interval_function
+from arrival_mhe.window.ipopt.stagings import quiet_options
 
 X_OP = np.array(CARLEMAN_POINT["x_op"])  # concentration and temperature
 (U_OP,) = CARLEMAN_POINT["u_op"]

@@ -83,9 +83,8 @@ def _do_mpc(plant: Plant, trial: Trial, estimates: list[Estimate], found: list[A
     theirs = _as_do_mpc_model(model)
     Q = model.Q_root.T @ model.Q_root
     R = model.R_root.T @ model.R_root
-    stand_in = LinearModel(
-        np.eye(model.nx), C=np.eye(model.ny, model.nx), Q=Q, R=R
-    )  # for the sizes and noises
+    # For the sizes and noises.
+    stand_in = LinearModel(np.eye(model.nx), C=np.eye(model.ny, model.nx), Q=Q, R=R)
     adapter = DoMPCArrival(stand_in, N, plant.options["x0"])
     adapter.declare(theirs)
     theirs.setup()

@@ -130,9 +130,8 @@ def bare_osqp(windows: Windows) -> Runner:
     model, N = windows.model, windows.N
     H, equalities, lower, upper = _stagewise(windows)
     is_bounded = np.isfinite(lower) | np.isfinite(upper)
-    rows = np.tile(
-        is_bounded.reshape(N + 1, -1)[0], N + 1
-    )  # alike in all stages, so that they can be shifted
+    # Alike in all stages, so that they can be shifted.
+    rows = np.tile(is_bounded.reshape(N + 1, -1)[0], N + 1)
     matrix = sparse.vstack([equalities, sparse.eye(len(lower), format="csr")[rows]], "csc")
     solver = osqp.OSQP()
     last: list[tuple[Array, Array]] = []

@@ -9,9 +9,8 @@ from arrival_mhe.benchmarks.plant import LAW, LEARN
 
 FIE, LIMIT, PARTICLES = "FIE", "Bayes limit", "particle filter"  # baselines
 SUFFICIENT = 1.1  # times the FIE's error
-NEGLIGIBLE = (
-    1.01  # times the least error on a log. However sure so small a gain is, it is worth no longer window
-)
+# Times the least error on a log. However sure so small a gain is, it is worth no longer window.
+NEGLIGIBLE = 1.01
 _DEFAULT_UPDATER = "moments"
 
 

@@ -29,9 +29,8 @@ from arrival_mhe.benchmarks.study.trial import Job
 from arrival_mhe.models.linear import LinearModel
 
 _NONLINEAR_COST = 20  # of a step, in steps of a linear estimator
-_LONGEST_FIE = (
-    20_000_000  # stages that it may solve on a log, where its work grows with the square of the samples
-)
+# Stages that it may solve on a log, where its work grows with the square of the samples.
+_LONGEST_FIE = 20_000_000
 _STAND_IN = 50  # the horizon of the smoother that takes its place beyond that
 _PACKAGES = ("numpy", "scipy", "numba", "filterpy")  # whose versions a study records
 

@@ -17,9 +17,8 @@ from arrival_mhe.filters.likelihood.record import Filtered, LinearRecord
 
 _MOST_STEPS = 200
 _LARGEST_FALL = 0.99  # the share of itself that a variance may lose in one step
-_NEGLIGIBLE = (
-    1e-7  # the log-likelihood that hangs on a variance which is as good as zero, and falls no further
-)
+# The log-likelihood that hangs on a variance which is as good as zero, and falls no further.
+_NEGLIGIBLE = 1e-7
 _DAMPING = 1e-8  # of the information's diagonal, for variances that the data cannot tell apart
 _HALVINGS = 16  # of a step, before the top counts as reached
 _LARGEST_CORRECTION = 1e12  # of the information, for a variance that is far off

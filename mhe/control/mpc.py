@@ -18,7 +18,7 @@ from arrival_mhe.control.target import OperatingPoint, riccati_root, steady_stat
 from arrival_mhe.models.base import Model
 from arrival_mhe.models.linear import LinearModel
 from arrival_mhe.qp import Solution, SolverError, StagedQP
-from arrival_mhe.window.descent import Tangent
+from arrival_mhe.window.sqp.descent import Tangent
 from arrival_mhe.window.state import WarmStart
 
 _MAX_HORIZON = 100_000  # more is taken for a mistake

@@ -42,9 +42,8 @@ def aligned(
             names.insert(i, "")
         return Alignment(names, tuple(spacers))
     if delimiter == " " and extent == named + 1 and (date := shape.kinds.find(2 * TIME)) >= 0:
-        return Alignment(
-            [*names[: date + 1], "", *names[date + 1 :]]
-        )  # a space between the date and the clock
+        # A space between the date and the clock.
+        return Alignment([*names[: date + 1], "", *names[date + 1 :]])
     if by_position or heading.is_comment:
         return Alignment([""] * len(shape.kinds))
     raise ValueError(

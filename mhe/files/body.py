@@ -32,9 +32,8 @@ class Body:
         self._used = [*time, *read]
         self._is_mark = is_mark
         shortest = layout.shape.shortest
-        if (
-            layout.shape.is_labelled or not delimiter
-        ):  # there a short row that starts with a text may be a sample
+        # There a short row that starts with a text may be a sample.
+        if layout.shape.is_labelled or not delimiter:
             shortest = next(length for length in range(self._width + 1) if self.is_whole(length))
         self._signs = FooterSigns(layout, time, shortest)
         self._usual_length = statistics.median_low([len(row.cells) for row in layout.samples] or [0])

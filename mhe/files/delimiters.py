@@ -51,9 +51,8 @@ def _likely_samples(head: list[str]) -> list[str]:
     if not weights:
         return [line for line in head if line.strip()][-_SAMPLED:] or head
     likeliest = max(reversed(weights), key=weights.__getitem__)
-    lone = (
-        len(kinds[likeliest]) == 1 and kinds[likeliest][0] != head[-1]
-    )  # such as a date above labelled samples
+    # Such as a date above labelled samples.
+    lone = len(kinds[likeliest]) == 1 and kinds[likeliest][0] != head[-1]
     return [line for line in head if line.strip()][-_SAMPLED:] if lone else kinds[likeliest][-_SAMPLED:]
 
 

@@ -145,9 +145,8 @@ def _belongs_to_header(row: Marked, shape: Shape, is_timed: bool, is_first: bool
     if row.is_text:
         if row.is_comment or header.holds_units(row):
             return True
-        is_gap = (
-            not shape.misplaced_texts(row) and len(row.cells) >= shape.shortest > 0
-        )  # a label, and no reading
+        # A label, and no reading.
+        is_gap = not shape.misplaced_texts(row) and len(row.cells) >= shape.shortest > 0
         # In a single column, one word after another is a fault that the instrument reports.
         return not is_gap and (is_first or len(shape.kinds) > 1)
     # A dash is both a missing value and the unit of a pure number. Right below the header it is the unit.

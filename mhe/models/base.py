@@ -139,9 +139,8 @@ class Model(Sealed, ABC):
         y, predicted = self._as_outputs(y, "y"), self._as_outputs(predicted, "predicted")
         if self.ny > 1:
             return self.angles.wrapped(y - predicted)
-        errors = y - (
-            predicted.reshape(y.shape) if predicted.size == y.size else predicted
-        )  # a vector or a column
+        # A vector or a column.
+        errors = y - (predicted.reshape(y.shape) if predicted.size == y.size else predicted)
         return self.angles.wrapped(errors[..., None])[..., 0]
 
     def _as_outputs(self, value: Values, name: str) -> Array:

@@ -22,9 +22,8 @@ _PROBE_SCALES = (-3.0, 0.1, 1.0, 400.0)  # sizes that states often have. Checkpo
 _NEWTON_STEPS = 60
 _MET = 1e-13  # a miss below this share of a row's terms is rounding
 _NUDGE = 1e-3  # of a state's size, or of 1: the move away from a point where Newton's method is stuck
-_STUCK = (
-    1e-3  # the share of the misses that its step then mends at most: they have no slope, or pull both ways
-)
+# The share of the misses that its step then mends at most: they have no slope, or pull both ways.
+_STUCK = 1e-3
 
 
 class CurvedConstraints:
@@ -52,9 +51,8 @@ class CurvedConstraints:
         variables = ca.vertcat(x, u)
         self._program = compiled(c, variables)
         slopes = ca.jacobian(differentiable(c, variables), x)
-        self.bent = np.flatnonzero(
-            ca.which_depends(ca.vec(slopes), x, 1, False)
-        )  # the states of the Hessians
+        # The states of the Hessians.
+        self.bent = np.flatnonzero(ca.which_depends(ca.vec(slopes), x, 1, False))
         bent = self.bent.tolist()
         self._bends = (
             compiled(ca.vec(slopes[:, bent].T), x[bent], _without(variables, bent)) if bent else None

@@ -16,8 +16,8 @@ from arrival_mhe.filters.kalman import joint, measure, stage
 from arrival_mhe.qp import Solution, StagedQP
 from arrival_mhe.qp.admissible import is_admissible
 from arrival_mhe.qp.problem import snap_to_bounds
-from arrival_mhe.window.merit import set_residuals
 from arrival_mhe.window.solving import WindowSolver
+from arrival_mhe.window.sqp.merit import set_residuals
 from arrival_mhe.window.state import COLD, Solved, WarmStart
 
 _FAINT = 1e-14  # of a measurement's weight. It stands in for α = 0, so that what the data leave open stays where it was

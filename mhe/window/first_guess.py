@@ -10,8 +10,8 @@ from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.errors import ModelError
 from arrival_mhe.filters import KalmanFilter
 from arrival_mhe.models.functions import FunctionModel
-from arrival_mhe.window.descent import Linearise, Tangent
 from arrival_mhe.window.overrides import jump_at
+from arrival_mhe.window.sqp.descent import Linearise, Tangent
 from arrival_mhe.window.state import WarmStart
 from arrival_mhe.window.tape import Span
 

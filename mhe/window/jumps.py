@@ -8,14 +8,12 @@ from arrival_mhe.base import checks, labels
 from arrival_mhe.base.arrays import Array, Values
 from arrival_mhe.window.overrides import Jump
 
-_OF_SPREAD = (
-    2.0**-10
-)  # the step of a difference quotient. Rounding then costs an affine function nothing that matters
+# The step of a difference quotient. Rounding then costs an affine function nothing that matters.
+_OF_SPREAD = 2.0**-10
 _OF_VALUE = 2.0**-20
 _STEADY = 0.25  # of a quotient: the most that it changes when the step is halved, where f is smooth
-_VAGUE = (
-    2.0**10
-)  # a spread counts up to this many times a state's size, so that a vague one stays in f's domain
+# A spread counts up to this many times a state's size, so that a vague one stays in f's domain.
+_VAGUE = 2.0**10
 
 
 def tangent_jump(f: Callable[[Array], Values], x: Array, spreads: Array, names: labels.Names) -> Jump:

@@ -18,8 +18,8 @@ def staging_for(model: Model, rows: Rows, loss: Loss | None, uses_ipopt: bool = 
 
     # These need CasADi, which linear models otherwise do without.
     from arrival_mhe.models.functions import FunctionModel
-    from arrival_mhe.window.constrained import CurvedLinearStaging
-    from arrival_mhe.window.ipopt import IpoptStaging, LinearIpoptStaging
+    from arrival_mhe.window.curved.stagings import CurvedLinearStaging
+    from arrival_mhe.window.ipopt.stagings import IpoptStaging, LinearIpoptStaging
     from arrival_mhe.window.nonlinear import NonlinearStaging
 
     if isinstance(model, LinearModel):

@@ -15,9 +15,8 @@ from arrival_mhe.window.staging import Staging
 from arrival_mhe.window.state import COLD, Solved, State, WarmStart
 from arrival_mhe.window.tape import Span
 
-_ROUNDS = (
-    6  # of fitting and solving in turn, since a nonlinear model's sites depend on where it is linearised
-)
+# Of fitting and solving in turn, since a nonlinear model's sites depend on where it is linearised.
+_ROUNDS = 6
 
 
 class LawWindow:

@@ -14,9 +14,9 @@ from arrival_mhe.qp import StagedQP
 from arrival_mhe.qp.problem import apply
 from arrival_mhe.terms.constraints import Rows
 from arrival_mhe.terms.stated import LinearRows
-from arrival_mhe.window.curved import CurvedRows
-from arrival_mhe.window.descent import Tangent
+from arrival_mhe.window.curved.tangents import CurvedRows
 from arrival_mhe.window.overrides import Overrides, after_jumps
+from arrival_mhe.window.sqp.descent import Tangent
 from arrival_mhe.window.state import WarmStart
 from arrival_mhe.window.tape import Span, Tape
 

@@ -18,14 +18,14 @@ from arrival_mhe.terms.constraints import Rows
 from arrival_mhe.terms.losses import Loss
 from arrival_mhe.terms.stated import LinearRows
 from arrival_mhe.window.compiled.whole_steps import UnusualSearch, WholeStepper
-from arrival_mhe.window.constrained import CurvedStaging, posing
-from arrival_mhe.window.descent import Descent, Tangent
+from arrival_mhe.window.curved.stagings import CurvedStaging, posing
 from arrival_mhe.window.first_guess import Guesser
 from arrival_mhe.window.linearising import Lineariser
 from arrival_mhe.window.mean import posterior_mean
-from arrival_mhe.window.merit import objective
 from arrival_mhe.window.overrides import jump_at
 from arrival_mhe.window.solving import WindowSolver
+from arrival_mhe.window.sqp.descent import Descent, Tangent
+from arrival_mhe.window.sqp.merit import objective
 from arrival_mhe.window.staging import Pose
 from arrival_mhe.window.state import COLD, Solved, State, WarmStart
 from arrival_mhe.window.tape import Span, Tape

@@ -13,11 +13,11 @@ from arrival_mhe.qp.admissible import admitted
 from arrival_mhe.qp.foreign import CheckedSolver
 from arrival_mhe.terms.constraints import ConvexConstraints
 from arrival_mhe.terms.losses import Loss
-from arrival_mhe.window.bending import Bending, Solve
-from arrival_mhe.window.descent import Descent, Linearise, Stopping, Tangent
-from arrival_mhe.window.reweighting import Reweighting
+from arrival_mhe.window.sqp.bending import Bending, Solve
+from arrival_mhe.window.sqp.descent import Descent, Linearise, Stopping, Tangent
+from arrival_mhe.window.sqp.reweighting import Reweighting
+from arrival_mhe.window.sqp.walk import Walk
 from arrival_mhe.window.state import Solved, WarmStart
-from arrival_mhe.window.walk import Walk
 
 # Reweighting a linear window is cheap and converges only linearly, so it goes further than the SQP.
 _REWEIGHTINGS = 200

@@ -18,9 +18,8 @@ from arrival_mhe.qp.problem import apply
 from arrival_mhe.window.solving import WindowSolver
 from arrival_mhe.window.state import Solved, WarmStart
 
-_MOST_SOLVES = (
-    10  # each lowers the cost, unless the sensors' noises are correlated. Then they can go in a circle
-)
+# Each lowers the cost, unless the sensors' noises are correlated. Then they can go in a circle.
+_MOST_SOLVES = 10
 _GROSS = 3.0  # standard deviations of a prediction's error
 
 

@@ -33,9 +33,8 @@ _PATIENCE = 3
 _AVALANCHE = 2  # times the fewest wrong rows so far
 _FEW_WRONG = 8  # so many more are no sign of one
 
-QUICK_ROUNDS = (
-    12  # within which a warm start nearly always ends. With no more than these, an avalanche ends it
-)
+# Within which a warm start nearly always ends. With no more than these, an avalanche ends it.
+QUICK_ROUNDS = 12
 NO_GUESS = np.zeros((0, 0))
 
 

@@ -35,9 +35,8 @@ def test_a_state_without_noise_does_not_collapse_on_its_bound():
 def test_unmeasure_undoes_a_kalman_update(seed):
     rng = np.random.default_rng(seed)
     root, C = rng.normal(size=(5, 5)), rng.normal(size=(3, 5))
-    R_root = np.eye(3) + np.triu(
-        rng.normal(size=(3, 3)), 1
-    )  # far from singular, for the textbook formula's sake
+    # Far from singular, for the textbook formula's sake.
+    R_root = np.eye(3) + np.triu(rng.normal(size=(3, 3)), 1)
     mean, y, P = rng.normal(size=5), rng.normal(size=3), root.T @ root
     gain = P @ C.T @ np.linalg.inv(C @ P @ C.T + R_root.T @ R_root)
     belief = Gaussian(mean + gain @ (y - C @ mean), np.linalg.cholesky(P - gain @ C @ P).T.copy())

@@ -115,3 +115,14 @@ def test_a_wrong_prior_is_refused(result):
 
     with pytest.raises(ValueError, match="must return a Prior on 2 states"):
         am.MHE(MODEL, 0, arrival=Wrong()).run([1.0, 2.0])
+
+
+def test_an_updater_may_return_a_models_read_only_array():
+    model = am.LinearModel(A=0.5, C=1, Q=1, R=1)
+
+    class Steady:
+        def update(self, prior, window):
+            return am.arrival.Prior.from_root(window.next_state, model.Q_root)
+
+    Y = [1.0, 2.0, 0.5, 1.5]
+    assert_allclose(am.MHE(model, 1, arrival=Steady()).run(Y).x, am.MHE(model, 1, arrival="fixed").run(Y).x)

@@ -44,9 +44,8 @@ def search(problem: Problem, groups: Array, tick: Tick) -> Found:
         stages = problem.tangent_at_start(len(problem.y) if problem.is_linear else 1)
         shares = shares_of_change(problem, stages)
         if problem.is_linear and len(stages.A) == len(stages.G) == len(stages.C) == 1:
-            groups = (
-                groups * (groups @ shares > 0.0)[:, None]
-            )  # or rounding would pass for a trace of the others
+            # Or rounding would pass for a trace of the others.
+            groups = groups * (groups @ shares > 0.0)[:, None]
         starts = [equal_shares(shares, groups), np.ones(groups.shape[1])]
         if not problem.is_exact:
             return _with_new_tangents(problem, groups, starts, tick)

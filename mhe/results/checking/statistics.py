@@ -64,9 +64,8 @@ def departures(replay: Replay, is_counted: NDArray[np.bool_]) -> Statistics:
     for value, usual, size in zip(found, zip(*simulated, strict=True), sizes, strict=True):
         spread = np.std(usual, axis=0) * np.sqrt(np.maximum(size / ENOUGH, 1.0))
         counts = spread > 0.0
-        if (
-            replay.draws
-        ):  # under very heavy tails a statistic is not normal, and must be rare in the simulations too
+        # Under very heavy tails a statistic is not normal, and must be rare in the simulations too.
+        if replay.draws:
             lowest, highest = np.quantile(usual, [_RARE, 1.0 - _RARE], axis=0)
             counts &= (value < lowest) | (value > highest)
         scores.append(

@@ -9,9 +9,8 @@ from arrival_mhe.filters.kalman import stage
 from arrival_mhe.qp.problem import dot
 from arrival_mhe.window.compiled.loop import Machine, copy_values, qp_from
 
-_SETTLED = (
-    4e-16  # the share of a root's entry by which a Riccati recursion still flickers once it has converged
-)
+# The share of a root's entry by which a Riccati recursion still flickers once it has converged.
+_SETTLED = 4e-16
 
 
 @kernel

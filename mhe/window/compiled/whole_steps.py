@@ -18,9 +18,9 @@ from arrival_mhe.qp import Solution, StagedQP
 from arrival_mhe.qp.riccati import RiccatiSolver, active_set
 from arrival_mhe.qp.riccati.active_set import QUICK_ROUNDS
 from arrival_mhe.qp.riccati.workspace import buffer_size, new_buffer
-from arrival_mhe.window.descent import Step, Tangent
-from arrival_mhe.window.merit import Fields, merit_of_fields, set_residuals, survey_fields
 from arrival_mhe.window.solving import WindowSolver
+from arrival_mhe.window.sqp.descent import Step, Tangent
+from arrival_mhe.window.sqp.merit import Fields, merit_of_fields, set_residuals, survey_fields
 from arrival_mhe.window.state import Solved, WarmStart
 from arrival_mhe.window.tape import Span
 

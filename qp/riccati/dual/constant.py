@@ -20,9 +20,8 @@ from arrival_mhe.qp.riccati.workspace import FREE
 
 _LASTING = 20  # samples, for which a changed model must stay before it gets a reference
 
-_CUBES_IN_SWEEP = (
-    5  # by measurement: the held rows' cube, for each unit of `sweep`, at which both take as long
-)
+# By measurement: the held rows' cube, for each unit of `sweep`, at which both take as long.
+_CUBES_IN_SWEEP = 5
 _SWEEPS = 4  # one without forces, one with them, and two to refine them
 
 # The maps meet the other optimality conditions by construction, so their rounding shows in the equations.

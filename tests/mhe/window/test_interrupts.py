@@ -29,13 +29,17 @@ def estimator(kind):
 
 
 def repeated(solve, failed=lambda: False):
-    """Ask for the signal, and solve over and over until a call raises or fails."""
+    """Ask for the signal, and solve over and over until a call raises or fails.
+
+    Clarabel now and then swallows the signal and reports success, so the loop must also end by itself.
+    """
 
     def busy(*arguments, **options):
         print("solving", flush=True)
+        deadline = time.monotonic() + 10.0
         while True:
             result = solve(*arguments, **options)
-            if failed():
+            if failed() or time.monotonic() > deadline:
                 return result
 
     return busy

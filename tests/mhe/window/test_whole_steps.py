@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 import arrival_mhe as am
 from arrival_mhe.benchmarks.plants import nonlinear
 from arrival_mhe.window.compiled.whole_steps import WholeSteps
-from arrival_mhe.window.walk import Walk
+from arrival_mhe.window.sqp.walk import Walk
 
 SAMPLES = 30
 

@@ -20,13 +20,13 @@ from arrival_mhe.qp.problem import apply
 from arrival_mhe.symbolic.backend import Expression, Function, ca
 from arrival_mhe.terms.constraints import Rows
 from arrival_mhe.terms.losses import Loss
-from arrival_mhe.window.collocation import Data, Programme, Unknowns, stacked, window_programme
-from arrival_mhe.window.constrained import CurvedLinearStaging
-from arrival_mhe.window.descent import Linearise, Stopping, Tangent
-from arrival_mhe.window.linear_programme import linear_data, linear_guess, linear_programme
+from arrival_mhe.window.curved.stagings import CurvedLinearStaging
+from arrival_mhe.window.ipopt.collocation import Data, Programme, Unknowns, stacked, window_programme
+from arrival_mhe.window.ipopt.linear_programme import linear_data, linear_guess, linear_programme
 from arrival_mhe.window.nonlinear import NonlinearStaging
 from arrival_mhe.window.overrides import Jump, after_jumps, jump_at
 from arrival_mhe.window.solving import WindowSolver
+from arrival_mhe.window.sqp.descent import Linearise, Stopping, Tangent
 from arrival_mhe.window.state import Solved, WarmStart
 from arrival_mhe.window.tape import Span
 

@@ -11,13 +11,13 @@ from arrival_mhe.qp import StagedQP
 from arrival_mhe.qp.problem import apply
 from arrival_mhe.terms.curved import CurvedConstraints
 from arrival_mhe.terms.stated import LinearRows
-from arrival_mhe.window.bending import Bending
-from arrival_mhe.window.descent import Linearise, Tangent
+from arrival_mhe.window.curved.thickness import Surface
 from arrival_mhe.window.overrides import Overrides
 from arrival_mhe.window.solving import WindowSolver
+from arrival_mhe.window.sqp.bending import Bending
+from arrival_mhe.window.sqp.descent import Linearise, Tangent
 from arrival_mhe.window.state import COLD, WarmStart
 from arrival_mhe.window.tape import Span
-from arrival_mhe.window.thickness import Surface
 
 # Shares of a row's terms, up to which a transition counts as keeping an equality. An integrator is no more exact.
 _KEPT_SLOPE = 1e-5

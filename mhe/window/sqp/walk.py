@@ -9,11 +9,11 @@ import numpy as np
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.qp import Solution, SolverError, StagedQP
 from arrival_mhe.qp.problem import apply
-from arrival_mhe.window.bending import Bending, Solve
-from arrival_mhe.window.descent import Linearise, Step, Tangent
-from arrival_mhe.window.leaps import Leaps
-from arrival_mhe.window.merit import Merit, Point, Prices, merit, set_residuals, survey
-from arrival_mhe.window.reweighting import Reweighting
+from arrival_mhe.window.sqp.bending import Bending, Solve
+from arrival_mhe.window.sqp.descent import Linearise, Step, Tangent
+from arrival_mhe.window.sqp.leaps import Leaps
+from arrival_mhe.window.sqp.merit import Merit, Point, Prices, merit, set_residuals, survey
+from arrival_mhe.window.sqp.reweighting import Reweighting
 from arrival_mhe.window.state import Solved, WarmStart
 
 

@@ -17,9 +17,8 @@ from arrival_mhe.qp.problem import at, dot
 
 _PRICE_MARGIN = 1.5  # over the multiplier, which makes the QP's step a way down
 _ROUNDING = 1e-14  # of the terms that a merit is summed from
-_SMALL_STATE = (
-    1e-4  # share of the largest state, below which a state's miss is not measured against its own size
-)
+# Share of the largest state, below which a state's miss is not measured against its own size.
+_SMALL_STATE = 1e-4
 _SMALL_SPREAD = 1e-8  # the same, as a share of the largest spread
 
 

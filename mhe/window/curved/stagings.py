@@ -14,19 +14,18 @@ from arrival_mhe.qp.problem import apply
 from arrival_mhe.terms.constraints import Rows
 from arrival_mhe.terms.losses import Loss
 from arrival_mhe.terms.stated import LinearRows
-from arrival_mhe.window.curved import CurvedRows
-from arrival_mhe.window.descent import Linearise, Tangent
-from arrival_mhe.window.handover import as_sensors, handed_over
+from arrival_mhe.window.curved.handover import as_sensors, handed_over
+from arrival_mhe.window.curved.tangents import CurvedRows
 from arrival_mhe.window.linear import LinearStaging
 from arrival_mhe.window.solving import WindowSolver, carried_on
+from arrival_mhe.window.sqp.descent import Linearise, Tangent
 from arrival_mhe.window.staging import Pose, Staging
 from arrival_mhe.window.state import Solved, State, WarmStart
 from arrival_mhe.window.tape import Span, Tape
 from arrival_mhe.window.turns import with_wrapped_residuals
 
-_ASIDE = (
-    1e-3  # of a state's spread, or of 1: how far from a point where a constraint has no slope a search starts
-)
+# Of a state's spread, or of 1: how far from a point where a constraint has no slope a search starts.
+_ASIDE = 1e-3
 
 
 class CurvedStaging(Staging):

@@ -8,8 +8,8 @@ from typing import NamedTuple, Protocol
 
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.qp import StagedQP
-from arrival_mhe.window.pace import Pace
-from arrival_mhe.window.reweighting import Reweighting
+from arrival_mhe.window.sqp.pace import Pace
+from arrival_mhe.window.sqp.reweighting import Reweighting
 from arrival_mhe.window.state import Solved
 
 Linearise = Callable[[Array], StagedQP | None]  # gives None where the model fails

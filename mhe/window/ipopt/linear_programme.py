@@ -6,7 +6,7 @@ from arrival_mhe.base.arrays import Array
 from arrival_mhe.qp import StagedQP
 from arrival_mhe.qp.problem import Sizes
 from arrival_mhe.symbolic.backend import Expression, Function, ca
-from arrival_mhe.window.collocation import Programme
+from arrival_mhe.window.ipopt.collocation import Programme
 
 
 def linear_programme(sizes: Sizes, constraints: Function) -> Programme:

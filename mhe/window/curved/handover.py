@@ -15,9 +15,9 @@ from arrival_mhe.base.arrays import Array
 from arrival_mhe.filters.maps import AffineMap, NoisyMap
 from arrival_mhe.filters.stages import Stages, measured, stage_at
 from arrival_mhe.qp import StagedQP
-from arrival_mhe.window.curved import CurvedRows, lifted
+from arrival_mhe.window.curved.tangents import CurvedRows, lifted
+from arrival_mhe.window.curved.thickness import EXACT, ROUNDING, THINNEST, Surface
 from arrival_mhe.window.tape import Span
-from arrival_mhe.window.thickness import EXACT, ROUNDING, THINNEST, Surface
 
 _WORTH_READING = 1.1  # the spread, over the thickness, below which there is no reading
 

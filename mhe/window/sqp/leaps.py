@@ -9,7 +9,7 @@ from collections import deque
 import numpy as np
 
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.window.merit import Point
+from arrival_mhe.window.sqp.merit import Point
 
 _REMEMBERED = 6  # steps
 _FEWEST = 4  # steps, within which most searches are over
