@@ -11,6 +11,8 @@ SUITES = {
     "step": "linear",
     "sizes": "linear",
     "slow-samples": "linear",
+    "run": "records",
+    "laws": "records",
     "horizon": "linear",
     "explicit": "linear",
     "nonlinear": "nonlinear",
