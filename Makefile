@@ -3,6 +3,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := .venv-lowest
 SOURCES := setup.cfg pyproject.toml $(shell find arrival base benchmarks cli filters mhe qp -type f -not -path '*/__pycache__/*')
+# Each worker starts in its own part of the suite, so that they compile different kernels.
+IN_PARALLEL := -n auto --dist worksteal
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 
@@ -12,11 +14,11 @@ study: .venv/installed
 	$(BIN)/arrival-mhe study --out study
 
 test: .venv/tools
-	$(BIN)/pytest -q -n auto
+	$(BIN)/pytest -q $(IN_PARALLEL)
 
 # The same tests with each dependency at its lower bound in setup.cfg, and the others as new as those allow.
 # It starts from nothing, since pip would keep an indirect dependency that is no longer the newest.
-LOWEST_TESTS ?= -n auto
+LOWEST_TESTS ?= $(IN_PARALLEL)
 test-lowest:
 	rm -rf $(LOWEST) build
 	$(PYTHON) -m venv $(LOWEST)

@@ -87,6 +87,10 @@ def clarabel_solution(qp):
     return np.array(maps) @ np.append(least_norm(equal, below, count), 1.0)
 
 
+class NoReferenceError(Exception):
+    """Clarabel has not converged, as happens now and then on a degenerate problem."""
+
+
 def least_norm(equal, below, count):
     """The shortest u of this length with equal·(u, 1) = 0 and below·(u, 1) ≤ 0."""
     rows = np.reshape(equal + below, (-1, count + 1))
@@ -103,5 +107,6 @@ def least_norm(equal, below, count):
         result = clarabel.DefaultSolver(cost, np.zeros(count), matrix, -rows[:, -1], cones, settings).solve()
         if str(result.status) == "Solved":
             break
-    assert "Solved" in str(result.status), result.status
+    if "Solved" not in str(result.status):
+        raise NoReferenceError(result.status)
     return result.x

@@ -129,7 +129,9 @@ def column(effort: float) -> Iterator[Race]:
 
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
         note = f"peak memory before IPOPT starts, earlier suites included: {peak:.0f} MB"
-    yield race(f"column, N = {N}", runners, range(count), 2)._replace(note=note)
+    # IPOPT's equal collocation steps and our adaptive ones differ by the integration error, in holdups that are
+    # known to about 30.
+    yield race(f"column, N = {N}", runners, range(count), 2, agree=1e-3)._replace(note=note)
 
 
 def batch(effort: float) -> Iterator[Race]:

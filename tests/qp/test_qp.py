@@ -2,10 +2,10 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given, reject, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from problems import clarabel_solution, random_qp
+from problems import NoReferenceError, clarabel_solution, random_qp
 
 from arrival_mhe.benchmarks.random_windows import rescaled
 from arrival_mhe.qp import SOLVERS, InfeasibleError, make_solver, residuals
@@ -26,7 +26,11 @@ def test_solver_equals_clarabel(name, seed, degenerate):
     solution = make_solver(name).solve(qp)
     assert solution.status == "optimal"
     assert residuals(qp, solution).worst < 1e-6
-    assert_allclose(solution.z, clarabel_solution(qp), atol=1e-5, rtol=0)
+    try:
+        expected = clarabel_solution(qp)
+    except NoReferenceError:
+        reject()
+    assert_allclose(solution.z, expected, atol=1e-5, rtol=0)
 
 
 def test_the_random_problems_have_x_w_and_v_bounds_active_together():

@@ -111,10 +111,10 @@ def test_the_reactors_pairs_cost_what_ipopts_does():
     plant = carleman_cstr()
 
     def cost(pair):
-        step, apply, measure = (loop := Loop(plant, pair, seed=100)).runner()
+        loop = Loop(plant, pair, seed=100)
         for k in range(plant.samples):
-            measure(k)
-            apply(step(k))
+            loop.measure(k)
+            loop.apply(loop.step(k))
         return loop.cost
 
     standard = cost(IpoptPair(plant))
