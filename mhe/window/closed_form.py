@@ -50,7 +50,8 @@ class ClosedFormSolver(WindowSolver):
         alpha = self._alpha or _FAINT * float(np.sum(qp.C[0] ** 2) / np.sum(qp.R_root[0] ** 2)) or 1.0
         root, mean, spread = _condense(qp, centre, alpha)
         qp = qp._replace(mean=centre, root=root, Q_root=np.zeros((1, *qp.Q_root.shape[1:])))
-        solution = _bounded_solution(qp, _Trajectories(mean, spread))
+        has_own_bounds = len(qp.lower) > 1  # the closed form takes the same for all samples
+        solution = None if has_own_bounds else _bounded_solution(qp, _Trajectories(mean, spread))
         if solution is None:
             return super().solve(qp, COLD)  # it tells an infeasible window from a hard one
         return Solved(qp, solution)

@@ -134,6 +134,12 @@ def test_a_samples_bounds_equal_the_estimators_when_all_have_them():
         assert_allclose(given.x, usual.x, atol=1e-6)
 
 
+def test_the_explicit_estimator_keeps_a_bound_to_its_sample():
+    mhe = am.ExplicitMHE(am.LinearModel(A=2, C=1, Q=0, R=1), 5, alpha=0)
+    mhe.step(1.0, x_bounds=(None, 1.5))
+    assert mhe.step(2.0).x[0] == pytest.approx(2.0)
+
+
 def test_a_bound_still_acts_after_it_has_left():
     constant = am.LinearModel(A=1, C=1, Q=0, R=1)
     held = am.MHE(constant, 1, arrival="active-set")
