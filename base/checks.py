@@ -4,13 +4,15 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from arrival_mhe.base.arrays import Array, Values, as_floats
 
 _FLOAT = np.dtype(float)
+_FLOATS = frozenset({float, np.float64})
+_INFINITIES = frozenset({-math.inf, math.inf})
 _LARGEST_VARIANCE = 1e200  # products of larger ones overflow
 _NEGLIGIBLE_VARIANCE = 1e-6  # of the largest; a computed covariance may have rounding there in place of zeros
 _TINY_SPREAD = 1e-50  # of the largest; it stands in for zero, so that any covariance beside it shows
@@ -46,26 +48,27 @@ def sized(array: Array, size: int, name: str, repeat: bool = False) -> Array:
     return array.reshape(size)
 
 
+def _plain_vector(value: Any, size: int) -> Array | None:
+    """A copy, if it is so many floats in an array or a list, or one alone. Every sample comes this way."""
+    kind = type(value)
+    if kind is np.ndarray:
+        return value.copy() if value.dtype == _FLOAT and value.shape == (size,) else None
+    entries = value if kind is list or kind is tuple else [value]
+    return np.array(entries) if len(entries) == size and _FLOATS.issuperset(map(type, entries)) else None
+
+
 def vector(value: Values, size: int, name: str, repeat: bool = False) -> Array:
-    if (
-        type(value) is np.ndarray
-        and value.dtype == _FLOAT
-        and value.shape == (size,)
-        and math.isfinite(sum(value.tolist()))
-    ):
-        return value.copy()  # the usual case, on the per-sample path
+    plain = _plain_vector(value, size)
+    if plain is not None and math.isfinite(sum(plain.tolist())):
+        return plain
     return sized(finite(value, name), size, name, repeat)
 
 
 def measurement(value: Values, size: int, name: str = "y") -> Array:
     """One sample, with NaN for a channel that was not measured."""
-    if (
-        type(value) is np.ndarray
-        and value.dtype == _FLOAT
-        and value.shape == (size,)
-        and math.inf not in map(abs, value.tolist())
-    ):
-        return value.copy()
+    plain = _plain_vector(value, size)
+    if plain is not None and _INFINITIES.isdisjoint(plain.tolist()):
+        return plain
     y = numbers_in(value, name)
     y = sized(y, size, name, repeat=bool(np.isnan(y).all()))
     if np.isinf(y).any():

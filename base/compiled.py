@@ -7,30 +7,34 @@
 | `lean_kernel` | Python and kernels | no | no |
 | `lean_helper` | kernels only | no | no |
 | `lean_vector_helper` | kernels only | no | yes |
+| `shared` | kernels, and Python, which runs it uncompiled | no | no |
 | `inlined` | kernels only | as its caller | as its caller |
 
 In all of them arithmetic gives inf or NaN where Python would raise. Those that Python calls are kept on disk.
 With NUMBA_DISABLE_JIT=1 they run as Python, by the same rules of arithmetic.
+
+A named tuple of many arrays is marked `by_reference`, which makes it as cheap to pass among kernels as one number.
 """
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.extending import intrinsic
 
-from arrival_mhe.base.fingerprint import remember_source
-from arrival_mhe.base.interpreted import interpreted
-from arrival_mhe.base.linking import Entry, Part
+from arrival_mhe.base.compiler.fingerprint import remember_source
+from arrival_mhe.base.compiler.interpreted import interpreted
+from arrival_mhe.base.compiler.linking import Emitted, Entry, Part, Shared
+from arrival_mhe.base.compiler.references import by_reference as by_reference
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Without `_nrt`, a kernel that a lean one calls would be lean too, and would never free an array.
+# A kernel inherits from its first caller whatever is not said here. Without `_nrt`, it might never free an array.
 _ORDINARY = {
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc"},
     "no_cfunc_wrapper": True,
     "_nrt": True,
+    "forceinline": False,
 }
 
 # Without numba's runtime there is no reference counting, which would dominate on small plants.
@@ -66,6 +70,11 @@ def lean_vector_helper(function: Function) -> Function:
     return _compiled(function, Part, _LEAN_HELPER, vectorised=True)
 
 
+def shared(function: Function) -> Function:
+    """For a helper that is not worth compiling for Python's sake."""
+    return _compiled(function, Shared, _LEAN_HELPER)
+
+
 def inlined(function: Function) -> Function:
     """For a helper that returns a view, which a lean kernel or helper may not do."""
     return _compiled(function, Entry, {"inline": "always"})
@@ -74,14 +83,14 @@ def inlined(function: Function) -> Function:
 def emitted_by(definition: Callable[..., Any]) -> Callable[[Function], Function]:
     """For an operation that is written in LLVM's instructions, by the numba intrinsic `definition`.
 
-    The decorated function says the same in Python, and is what runs when nothing is compiled.
+    The decorated function says the same in Python, and is what Python runs.
     """
 
     def choose(function: Function) -> Function:
         if numba.config.DISABLE_JIT:
             return function
         remember_source(definition.__module__)
-        return cast(Function, intrinsic(definition))
+        return cast(Function, Emitted(function, definition))
 
     return choose
 

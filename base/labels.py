@@ -21,6 +21,8 @@ Labels = tuple[Hashable, ...]
 Names = tuple[str, ...]
 Places = tuple[int | None, ...]  # for each name, the position of its label
 
+UNLABELLED = frozenset({np.ndarray, float, np.float64, int, list, tuple})  # exactly these types
+
 
 def folded(name: str) -> str:
     """A name without the differences that people do not notice: case, spaces and Unicode variants."""
@@ -112,7 +114,7 @@ def labels_of(value: Any) -> Labels:
 
 def ordered(value: Any, names: Names, argument: str, filler: float | None = None) -> Any:
     """A vector's entries in the order of the names. One without labels comes back as it is."""
-    entries = None if type(value) is np.ndarray else entries_of(value)
+    entries = None if type(value) in UNLABELLED else entries_of(value)
     if entries is None:
         return value
     labels, values = entries

@@ -36,7 +36,7 @@ class Record(NamedTuple):
 
 def as_measurement(model: Signals, y: Any, is_timed: bool = False) -> Array:
     """One sample, with NaN for a channel that was not measured. `is_timed` says whether its time is known."""
-    if type(y) is not np.ndarray:
+    if type(y) not in labels.UNLABELLED:
         entries = labels.entries_of(y)
         if entries is not None and not is_timed and any(map(is_stamp, entries[1])):
             raise ValueError("y holds a time beside the measurements; pass that as t, or leave it out")

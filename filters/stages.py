@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.compiled import kernel
+from arrival_mhe.base.compiled import by_reference, kernel
 from arrival_mhe.filters.kalman import advance, joint, measure, stage
 
 
+@by_reference
 class Stage(NamedTuple):
     """One sample's model and measurement.
 
@@ -23,6 +24,7 @@ class Stage(NamedTuple):
     y: Array
 
 
+@by_reference
 class Stages(NamedTuple):
     """Each field of `Stage`, stacked along a first axis. All but y have length 1 if they serve all stages."""
 

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.compiled import inlined, lean_helper, lean_kernel
+from arrival_mhe.base.compiled import by_reference, inlined, lean_helper, lean_kernel
 
 
 class SolutionShapes(NamedTuple):
@@ -36,6 +36,7 @@ class Sizes(NamedTuple):
         return SolutionShapes(z=(T, self.n), duals=(T, self.nx + self.ny), multipliers=(T, self.nc))
 
 
+@by_reference
 class StagedQP(NamedTuple):
     """One window of T stages, each with the variables z[k] = (x[k], w[k], v[k]).
 

@@ -29,7 +29,7 @@ from arrival_mhe.arrival.moments.rows import Flags, Rows, classify
 from arrival_mhe.arrival.prior import Prior
 from arrival_mhe.arrival.window import Window
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.compiled import kernel, lean_kernel
+from arrival_mhe.base.compiled import by_reference, kernel, lean_kernel
 from arrival_mhe.filters.gaussian import Gaussian
 from arrival_mhe.filters.kalman import advance, joint
 from arrival_mhe.filters.stages import Stage, measured, predicted
@@ -43,6 +43,7 @@ RESTARTED = -10.0
 _HANDICAP = 0.4
 
 
+@by_reference
 class Bank(NamedTuple):
     """Every belief is about the n entries of (x, late rows), before the window's first measurement."""
 

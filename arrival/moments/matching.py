@@ -19,7 +19,7 @@ from arrival_mhe.arrival.moments.laws import (
 )
 from arrival_mhe.arrival.moments.rows import Flags, Rows
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.compiled import kernel, lean_kernel
+from arrival_mhe.base.compiled import by_reference, kernel, lean_kernel
 from arrival_mhe.filters.equalities import variance_of_terms
 from arrival_mhe.filters.gaussian import Gaussian, add_multiple, concentrate, dot, move, observe, spread
 from arrival_mhe.filters.kalman import measure
@@ -33,6 +33,7 @@ _HELD = 1e-12
 _PASSES = 50  # the most over the rows in a projection, since the move onto one bound may break another
 
 
+@by_reference
 class Scratch(NamedTuple):
     """What `assimilate` works out for each row. All members use the same arrays in turn."""
 

@@ -1,10 +1,11 @@
-"""One update of a tiny window, which compiles this folder's kernels. See `base/ahead.py`."""
+"""One update of a tiny window, which compiles this folder's kernels. See `base/compiler/ahead.py`."""
 
 import numpy as np
 
 from arrival_mhe.arrival.moments.updater import Moments
 from arrival_mhe.arrival.prior import Prior
 from arrival_mhe.arrival.window import Window
+from arrival_mhe.base.compiler.ahead import perform
 
 
 def rehearse() -> None:
@@ -29,4 +30,4 @@ def rehearse() -> None:
 
 
 if __name__ == "__main__":
-    rehearse()
+    perform(rehearse)

@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 
 from arrival_mhe.arrival.window import Inequalities, Window, applies
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.compiled import kernel, lean_kernel
+from arrival_mhe.base.compiled import by_reference, kernel, lean_kernel
 from arrival_mhe.filters.kalman import stage
 from arrival_mhe.filters.stages import Stage
 
 Flags = NDArray[np.bool_]
 
 
+@by_reference
 class Rows(NamedTuple):
     """lower ≤ h z ≤ upper on a member's z. A row that does not apply at this stage has h = 0."""
 

@@ -13,10 +13,10 @@ from arrival_mhe.arrival.moments.guide import next_guide
 from arrival_mhe.arrival.moments.step import next_belief
 from arrival_mhe.arrival.prior import Memory, Prior
 from arrival_mhe.arrival.window import Window, WindowArrays
-from arrival_mhe.base.ahead import rehearsals
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.checks import positive
 from arrival_mhe.base.compiled import kernel
+from arrival_mhe.base.compiler.ahead import rehearsals
 
 _bank_arrays = itemgetter(*Bank._fields)
 

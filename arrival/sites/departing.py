@@ -76,10 +76,9 @@ def _moved_on(
     qp: StagedQP, broad: StagedQP, laws: Table, past: Past, sites: Array, room: Room
 ) -> tuple[Past, Quantities]:
     """The next window's past, and the quantities for which it has no room."""
-    one = min(len(qp.y), 1)  # for a literal 1, numba would compile the next two again
-    quantities = listed(qp, laws, past.quantities, sites, one, one)
-    joint = through_stages(broad, past, quantities, one)
-    move_on(joint, broad, one - 1)
+    quantities = listed(qp, laws, past.quantities, sites, 1, 1)
+    joint = through_stages(broad, past, quantities, 1)
+    move_on(joint, broad, 0)
 
     nx = len(qp.mean)
     scratch = np.empty(len(joint.mean))

@@ -106,7 +106,7 @@ def _stretch(law: np.void, root: Array, column: int) -> float:
 
 @kernel
 def with_broad_noises(qp: StagedQP, laws: Table) -> StagedQP:
-    Q_root = _broadened(qp.Q_root, laws, 0 * len(laws))  # for a literal 0, numba would compile it twice
+    Q_root = _broadened(qp.Q_root, laws, 0)
     R_root = _broadened(qp.R_root, laws, qp.G.shape[2])
     return StagedQP(
         qp.mean, qp.root, qp.A, qp.G, Q_root, qp.b, qp.C, R_root, qp.y, qp.E, qp.lower, qp.upper, qp.softness

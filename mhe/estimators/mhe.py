@@ -212,13 +212,15 @@ class MHE(Sealed):
         `R` and `x_bounds` take the place of the usual ones for this sample, and `Q` for the transition out of it.
         An entry that is None or NaN stays as usual.
         """
-        measured = as_measurement(self._model, y, t is not None)
         applied = self._unstated_input if u is None else as_input(self._model, u)
-        if t is None and time_unit is not None:
-            raise ValueError("time_unit is the unit in which t counts; pass t too, or leave it out")
-        conditions = None
-        if R is not None or Q is not None or x_bounds is not None:
-            conditions = self._conditions.one(measured, R, Q, x_bounds)
+        is_usual = R is None and Q is None and x_bounds is None
+        if t is None:
+            if time_unit is not None:
+                raise ValueError("time_unit is the unit in which t counts; pass t too, or leave it out")
+            if is_usual and (estimate := self._session.offer(y, applied)) is not None:
+                return estimate
+        measured = as_measurement(self._model, y, t is not None)
+        conditions = None if is_usual else self._conditions.one(measured, R, Q, x_bounds)
         return self._step(measured, applied, t, time_unit, conditions)
 
     def _step(

@@ -74,11 +74,17 @@ class Session:
     def is_prepared(self) -> bool:
         return self._prepared is not None
 
+    def offer(self, y: object, u: Array | None) -> Estimate | None:
+        """The next sample, if a stretch is open and takes it as it is. This y alone need not have been checked."""
+        stretch = self._stretch
+        if stretch is not None and stretch.has_room and (x := stretch.take(y, u)) is not None:
+            return TrailEstimate(x, stretch.trail, stretch.done)
+        return None
+
     def step(self, y: Array, u: Array | None, conditions: Conditions | None = None) -> Estimate:
         """The next sample."""
-        stretch = self._open_stretch() if conditions is None else None
-        if stretch is not None and (x := stretch.take(y, u)) is not None:
-            return TrailEstimate(x, stretch.trail, stretch.done)
+        if conditions is None and self._open_stretch() and (estimate := self.offer(y, u)):
+            return estimate
         prepared = self._prepared if conditions is None else None  # it was solved under the usual ones
         if prepared is not None and (estimate := self._corrected(prepared, y, u)):
             return estimate
@@ -90,7 +96,7 @@ class Session:
         stretch = self._stretch
         if stretch is not None and stretch.has_room:
             return stretch
-        if self._stretcher is None:
+        if self._stretcher is None or (stretch is not None and stretch.has_failed):
             return None
         state = self.state
         if stretch is None and state.span.samples < self._calm_since + _CALM:

@@ -94,8 +94,7 @@ def _one_flow(parts: Parts, x: Array, u: Array, dt: float, columns: int) -> Any:
 
 @kernel
 def _next_state(box: Box[Parts], x: Array, u: Array, dt: float) -> Array | None:
-    no_columns = 0 * len(x)  # for a literal 0, numba would compile `_one_flow` twice
-    F, _, _, _, _, is_finite = _one_flow(box.record, x, u, dt, no_columns)
+    F, _, _, _, _, is_finite = _one_flow(box.record, x, u, dt, columns=0)
     return F[0] if is_finite else None
 
 

@@ -28,7 +28,7 @@ def filtered(arrays: tuple[Array, ...], sites: Array) -> tuple[Array, Array]:
     qp = StagedQP(*arrays)
     stages = Stages(qp.A, qp.G, qp.Q_root, qp.b, qp.C, qp.R_root, qp.y)
     observed = row_observations(qp, sites)
-    z, U = measured(qp.mean, qp.root, stage_at(stages, 0 * len(sites)))  # a literal 0 would be compiled apart
+    z, U = measured(qp.mean, qp.root, stage_at(stages, 0))
     for k in range(len(qp.y)):
         if k:
             mean, root = predicted(z, U, stage_at(stages, k - 1))

@@ -44,10 +44,7 @@ class RiccatiSolver:
     def solve(self, qp: StagedQP, guess: Solution | None = None, shift: int = 0) -> Solution:
         sides = NO_GUESS if guess is None else guess.multipliers
         rounds = QUICK_ROUNDS if self.max_pivots > QUICK_ROUNDS else self.max_pivots
-        if rounds and suits_dual_method(len(qp.y), qp.E):
-            solution = self._solve_large(qp, sides, shift, rounds)
-        else:
-            solution = self._active_set.solve(qp, sides, shift, rounds)
+        solution = self._quickly(qp, sides, shift, rounds) if rounds else None
         if solution is not None:
             return solution
         solution = springs.stiffen(self._active_set, qp, sides, shift, self.max_pivots // _PIVOTS_PER_SPRING)
@@ -59,20 +56,19 @@ class RiccatiSolver:
 
     def constant_buffer(self, qp: StagedQP) -> Array | None:
         """If `solve` begins sliding windows like this one with the kernel `solve_constant`, its buffer."""
-        is_tried = self.max_pivots and suits_dual_method(len(qp.y), qp.E)
-        return self._constant.buffer_for(qp) if is_tried else None
+        return self._constant.buffer_for(qp) if self.max_pivots else None
 
     def polish(self, qp: StagedQP, near: Solution) -> Iterator[Solution]:
         """Ever better solutions from a rough one, which any solver may have found."""
         return springs.polish(self._active_set, qp, near)
 
-    def _solve_large(self, qp: StagedQP, sides: Array, shift: int, rounds: int) -> Solution | None:
-        """The dual method comes first if it can keep its factorisation, and otherwise when pivoting fails."""
+    def _quickly(self, qp: StagedQP, sides: Array, shift: int, rounds: int) -> Solution | None:
+        """The dual method comes first if it can keep its factorisation, and in a large window when pivoting fails."""
         solution = self._constant.solve(qp, sides, shift) if shift else None
         if solution is not None:
             return solution
         solution = self._active_set.solve(qp, sides, shift, rounds)
-        if solution is not None:
+        if solution is not None or not suits_dual_method(len(qp.y), qp.E):
             return solution
         forces = proposed_forces(qp, sides, shift)
         solution = None if forces is None else self._active_set.solve(qp, forces, 0, rounds)

@@ -81,7 +81,14 @@ def _pivot(
 ) -> tuple[bool, int]:
     """Fill the last three arrays. Return whether they are the optimum, and the number of sweeps."""
     qp = StagedQP(*fields)
-    work = carve(qp, buffer)
+    return _pivot_in(qp, carve(qp, buffer), guess, shift, limit, (z, duals, multipliers))
+
+
+@lean_helper
+def _pivot_in(
+    qp: StagedQP, work: Workspace, guess: Array, shift: int, limit: int, results: tuple[Array, Array, Array]
+) -> tuple[bool, int]:
+    z, duals, multipliers = results
     T, nc = multipliers.shape
     fill_bounds(qp, work.lower, work.upper)
     set_tolerances(qp, work.tolerance, work.scratch)
@@ -89,7 +96,7 @@ def _pivot(
         for row in range(nc):
             side = np.sign(guess[k + shift, row]) if k + shift < len(guess) else FREE
             _set_side(qp, work, k, row, side)
-    first_changed = 0 * T  # for a literal 0, numba would compile `forward` twice
+    first_changed = 0
     fewest_wrong = T * nc + 1
     patience = _PATIENCE
     for sweeps in range(1, limit + 1):

@@ -1,20 +1,15 @@
 """To cut one buffer into arrays, in Python and in kernels, which may not allocate."""
 
-from typing import cast
+import math
+from typing import Any
 
 import numpy as np
-from numba.extending import register_jitable
+from numba.core import cgutils
+from numba.core.imputils import impl_ret_borrowed
 
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.compiled import Function
-from arrival_mhe.base.fingerprint import remember_source
+from arrival_mhe.base.compiled import emitted_by, shared
 from arrival_mhe.qp.riccati.lanes import LANES
-
-
-def shared(function: Function) -> Function:
-    """For a plain Python function that lean kernels may call too."""
-    remember_source(function.__module__)
-    return cast(Function, register_jitable(_nrt=False, forceinline=True)(function))
 
 
 def new_buffer(size: int) -> Array:
@@ -33,14 +28,36 @@ def padded(length: int) -> int:
 @shared
 def take(buffer: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     """An array of this shape from the front of the buffer, and the rest, which is aligned again."""
-    size = 1
-    for length in shape:
-        size *= length
-    return buffer[:size].reshape(shape), buffer[padded(size) :]
+    front = _front(buffer, shape)
+    if front.size > len(buffer):
+        raise ValueError("the buffer is too short")
+    return front, buffer[padded(front.size) :]
 
 
-@shared
-def take_vector(buffer: Array, shape: tuple[int]) -> tuple[Array, Array]:
-    """As `take`, but with no `reshape`, whose cost shows on a small window."""
-    (length,) = shape
-    return buffer[:length], buffer[padded(length) :]
+def _emit_front(typing_context: Any, buffer_type: Any, shape_type: Any) -> Any:
+    kind = buffer_type.copy(ndim=len(shape_type))
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        buffer = context.make_array(buffer_type)(context, builder, arguments[0])
+        shape = cgutils.unpack_tuple(builder, arguments[1])
+        strides = [buffer.itemsize]
+        for length in reversed(shape[1:]):
+            strides.insert(0, builder.mul(strides[0], length))
+        front = context.make_array(kind)(context, builder)
+        context.populate_array(
+            front,
+            data=buffer.data,
+            shape=shape,
+            strides=strides,
+            itemsize=buffer.itemsize,
+            meminfo=buffer.meminfo,
+        )
+        return impl_ret_borrowed(context, builder, kind, front._getvalue())
+
+    return kind(buffer_type, shape_type), emit
+
+
+@emitted_by(_emit_front)
+def _front(buffer: Array, shape: tuple[int, ...]) -> Array:
+    """numba's own `reshape` is general, and its cost shows on a small window."""
+    return buffer[: math.prod(shape)].reshape(shape)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.compiled import lean_helper, lean_kernel
+from arrival_mhe.base.compiled import by_reference, lean_helper, lean_kernel
 from arrival_mhe.qp.problem import StagedQP, at, dot
 from arrival_mhe.qp.riccati.backward import DEVIATION, stage_variables, undo_observations
 from arrival_mhe.qp.riccati.lanes import clear, copy
@@ -18,6 +18,7 @@ from arrival_mhe.qp.riccati.reflections import NOTE, reflect, reflect_vector
 from arrival_mhe.qp.riccati.workspace import Workspace
 
 
+@by_reference
 class _Pass(NamedTuple):
     root: Array  # (n, n*) of the covariance of this stage's ξ
     carried: Array  # (nx, n*) a triangular root for the state's part of the next stage's ξ

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.compiled import by_reference, shared
 from arrival_mhe.qp.problem import StagedQP
 from arrival_mhe.qp.riccati.buffers import new_buffer as new_buffer
-from arrival_mhe.qp.riccati.buffers import padded, shared, take, take_vector
+from arrival_mhe.qp.riccati.buffers import padded, take
 from arrival_mhe.qp.riccati.reflections import NOTE
 
 # The bound on which a row is held. Each is the sign that the row's multiplier should have.
@@ -25,6 +26,7 @@ IGNORED = np.inf  # the variance of a row that is not held: to observe it tells 
 _FLOATS_IN_NOTE = NOTE.itemsize // np.dtype(float).itemsize
 
 
+@by_reference
 class Workspace(NamedTuple):
     # What to hold, filled by the caller of the sweep.
     target: Array  # (T, nc)
@@ -86,12 +88,12 @@ def carve(qp: StagedQP, buffer: Array) -> Workspace:
     reflections, rest = take(rest, shapes.reflections)
     gains, rest = take(rest, shapes.gains)
     maps, rest = take(rest, shapes.maps)
-    mu, rest = take_vector(rest, shapes.mu)
+    mu, rest = take(rest, shapes.mu)
     vectors, rest = take(rest, shapes.vectors)
     notes, rest = take(rest, shapes.notes)
     rows, rest = take(rest, shapes.rows)
-    tolerance, rest = take_vector(rest, shapes.tolerance)
-    check, rest = take_vector(rest, shapes.check)
+    tolerance, rest = take(rest, shapes.tolerance)
+    check, rest = take(rest, shapes.check)
     return Workspace(
         target=rows[0],
         variance=rows[1],

@@ -109,7 +109,8 @@ def test_a_reference_serves_no_other_model(name):
     assert_allclose(solutions[-1].z, clarabel_solution(changed), atol=1e-5)
 
 
-def test_awkward_constant_windows_are_solved_rightly_or_not_at_all():
+def test_awkward_constant_windows_are_solved_rightly_or_not_at_all(monkeypatch):
+    monkeypatch.setattr("arrival_mhe.qp.riccati.dual.constant._LEAST_VARIABLES", 0)
     solved = 0
     for number in range(60):
         windows = ConstantWindows()
@@ -189,3 +190,14 @@ def test_a_window_that_overflows_leaves_no_trace():
     for overflowing in qp._replace(y=np.sign(qp.y) * 1e308), qp._replace(root=qp.root * 1e200):
         assert windows.solve(overflowing, expected.multipliers, 0) is None
         assert_array_equal(windows.solve(qp, NO_GUESS, 0).z, expected.z)
+
+
+def test_estimators_of_one_model_do_not_disturb_each_other():
+    model = am.LinearModel([[0.99, 0.2], [-0.1, 0.3]], C=[1, -3], G=[[0], [1]], Q=1, R=0.01)
+    Y = np.random.default_rng(0).normal(-3, 2, 60)
+    bounds = (0, None), (-0.5, 0.8)
+    estimators = [am.MHE(model, 10, arrival="ekf", w_bounds=limits) for limits in bounds]
+    found = np.array([[mhe.step(y).x for mhe in estimators] for y in Y])
+    for place, limits in enumerate(bounds):
+        expected = am.MHE(model, 10, arrival="ekf", w_bounds=limits, solver="osqp").run(Y).x
+        assert_allclose(found[:, place], expected, atol=1e-6)

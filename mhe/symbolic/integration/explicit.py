@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.compiled import inlined, kernel, lean_helper
+from arrival_mhe.base.compiled import by_reference, inlined, kernel, lean_helper
 from arrival_mhe.qp.riccati.lanes import LANES, load, store, zeros
 from arrival_mhe.symbolic.integration.scales import least_size, probe_entry, probe_scale, state_scale
 from arrival_mhe.symbolic.program import Program
@@ -47,6 +47,7 @@ _PROBE = 1
 _DERIVATIVES = 2
 
 
+@by_reference
 class _Work(NamedTuple):
     """The last axis of each array is the lane."""
 

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.calls import Box, Callee, call
-from arrival_mhe.base.compiled import inlined, kernel, lean_helper
+from arrival_mhe.base.calls import Callee, call
+from arrival_mhe.base.compiled import by_reference, inlined, kernel, lean_helper, lean_kernel
 from arrival_mhe.filters.stages import Stages
 from arrival_mhe.qp.riccati.active_set import QUICK_ROUNDS
 from arrival_mhe.window.compiled.trail import Entries
@@ -35,6 +35,7 @@ class Kernels(NamedTuple):
     filtered: Callee
 
 
+@by_reference
 class Machine(NamedTuple):
     """All that the loop reads and writes."""
 
@@ -52,32 +53,38 @@ class Machine(NamedTuple):
     root: Array
     memory: tuple[Any, ...]
     tuning: Any  # see `Plan`
-    has_offset: bool  # whether the stages' y is a column of its own
+    net: Array  # the stages' y, if that is a column of its own, and otherwise empty
     kernels: Kernels
     workspace: Array
     reference: Array  # the buffer of `kernels.constant`, which is empty if the windows do not suit it
 
 
-@kernel
-def advance(box: Box[Machine], done: int, count: int) -> int:
+@lean_kernel
+def advance(machine: Machine, done: int, count: int) -> int:
     """Take `count` samples from the tape, after the trail's entry `done`. Return the last entry written.
 
-    It stops early at a window that pivoting does not solve. The working prior is then spent.
+    It stops early at a reading that Python must refuse, or a window that pivoting does not solve.
+    The working prior is then spent.
     """
-    return _advance(box.record, done, count)
-
-
-@lean_helper
-def _advance(machine: Machine, done: int, count: int) -> int:
     T = machine.trail.z.shape[1]
     for entry in range(done + 1, done + count + 1):
         start = machine.first_start + entry
+        if _has_infinity(machine.tape.y[start + T - 1]):
+            return entry - 1
         _append(machine, start + T - 1)
         _depart(machine, entry - 1, start - 1, T)
         if not _solve(machine, entry, start, T):
             return entry - 1
         _note(machine, entry, start + T - 1)
     return done + count
+
+
+@lean_helper
+def _has_infinity(y: Array) -> bool:
+    has_one = False
+    for reading in y:
+        has_one |= abs(reading) == np.inf
+    return has_one
 
 
 @inlined
@@ -89,8 +96,8 @@ def _append(machine: Machine, row: int) -> None:
         copy_values(usual.Q_root, stages.Q_root[row - 1])
     if len(stages.b) > 1:
         call(machine.kernels.affine, (usual.B, tape.drive[row - 1], usual.drift, stages.b[row - 1]))
-    if machine.has_offset:
-        net = stages.y[row]
+    if len(machine.net):
+        net = machine.net[row]
         call(machine.kernels.affine, (usual.D, tape.u[row], usual.bias, net))
         for i in range(len(net)):
             net[i] = tape.y[row, i] - net[i]
@@ -148,6 +155,7 @@ def _note(machine: Machine, entry: int, row: int) -> None:
         machine.trail.priors[entry, i] = machine.prior[i]
     for i in range(len(machine.mean)):
         machine.tape.filtered[row, i] = machine.trail.z[entry, -1, i]
+        machine.trail.handed_out[entry, i] = machine.trail.z[entry, -1, i]
 
 
 @inlined

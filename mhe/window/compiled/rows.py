@@ -3,7 +3,7 @@
 import numpy as np
 
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.calls import Box, call
+from arrival_mhe.base.calls import call
 from arrival_mhe.base.compiled import inlined, kernel
 from arrival_mhe.filters.kalman import stage
 from arrival_mhe.qp.problem import dot
@@ -14,9 +14,8 @@ _SETTLED = 4e-16
 
 
 @kernel
-def fill_predictions(box: Box[Machine], first_row: int, predicted: Array) -> None:
+def fill_predictions(machine: Machine, first_row: int, predicted: Array) -> None:
     """y from the estimate one sample earlier, for the tape's rows from this one on."""
-    machine = box.record
     usual, tape, C = machine.usual, machine.tape, machine.stages.C[0]
     x = np.empty(len(usual.A))
     for k in range(len(predicted)):
@@ -28,12 +27,11 @@ def fill_predictions(box: Box[Machine], first_row: int, predicted: Array) -> Non
 
 
 @kernel
-def fill_covariances(box: Box[Machine], first_entry: int, roots: Array, P: Array) -> None:
+def fill_covariances(machine: Machine, first_entry: int, roots: Array, P: Array) -> None:
     """For the trail's entries from this one on, whose priors have these roots.
 
     A window that has the same root and the same stages as the one before has the same covariance.
     """
-    machine = box.record
     T = machine.trail.z.shape[1]
     no_sites = np.zeros((0, 0, 2))
     computed = 0

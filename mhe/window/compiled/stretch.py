@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numba
 import numpy as np
@@ -13,11 +13,12 @@ from arrival_mhe.arrival.sites.parts import longest_part
 from arrival_mhe.arrival.sites.past import NO_SITES
 from arrival_mhe.arrival.sites.updater import Sites
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.calls import Box, Callee, boxer, callee, callee_like
+from arrival_mhe.base.calls import Box, Callee, boxer, callee, callee_like, lent, unchecked
+from arrival_mhe.base.compiler.ahead import rehearsals
 from arrival_mhe.filters.stages import Stages
 from arrival_mhe.qp import StagedQP
 from arrival_mhe.qp.riccati import RiccatiSolver, active_set
-from arrival_mhe.qp.riccati.dual.constant import solve_constant
+from arrival_mhe.qp.riccati.dual.constant import solve_constant, suits_reference
 from arrival_mhe.qp.riccati.workspace import buffer_size, new_buffer
 from arrival_mhe.window import filtering
 from arrival_mhe.window.compiled.laws import LawPlan
@@ -31,12 +32,16 @@ from arrival_mhe.window.solving import WindowSolver
 from arrival_mhe.window.state import State
 from arrival_mhe.window.usual import Usual, affine
 
+Advance = Callable[[Machine, int, int], int]
+
+_FLOAT = np.dtype(float)
 _FIRST_SAMPLE = 16  # a shorter run would not repay the seconds that the loop takes to compile
 
 
 class _Compiled(NamedTuple):
     kernels: Kernels
     boxed: Callable[[Machine], Box[Machine]]
+    advance: Advance
 
 
 # By the updater's kernel. The types are the same for all models, and to look them up takes milliseconds.
@@ -66,6 +71,8 @@ class Stretcher:
         self._staging = staging
         self._plan = plan
         self._workspace: Array | None = None
+        if isinstance(plan, UpdaterPlan) and suits_reference((loop.horizon or 0) + 1, staging.rows.E):
+            rehearsals.expect("arrival_mhe.qp.riccati.dual.rehearsal")
 
     @classmethod
     def for_loop(cls, loop: WindowLoop) -> "Stretcher | None":
@@ -92,7 +99,8 @@ class Stretcher:
             state = state.detached()
         trail = Trail(self._staging, state, self._plan)
         compiled = _COMPILED.get(self._plan.update) or self._compiled(trail, state)
-        return Stretch(trail, compiled.boxed(self._machine(trail, state, compiled.kernels)), state.u)
+        machine = lent(compiled.boxed(self._machine(trail, state, compiled.kernels)))
+        return Stretch(trail, machine, compiled.advance, state.u)
 
     def _compiled(self, trail: Trail, state: State) -> _Compiled:
         prior, qp, usual = state.prior, state.qp[:], self._usual
@@ -110,8 +118,10 @@ class Stretcher:
             constant=pivot,  # of the same type, so that only windows that need the real one compile it
             filtered=callee(filtering.filtered, qp, NO_SITES),
         )
-        compiled = _COMPILED[self._plan.update] = _Compiled(
-            kernels, boxer(self._machine(trail, state, kernels))
+        machine = self._machine(trail, state, kernels)
+        boxed = boxer(machine)
+        compiled = _COMPILED[plan.update] = _Compiled(
+            kernels, boxed, unchecked(advance, lent(boxed(machine)), 0, 0)
         )
         return compiled
 
@@ -138,7 +148,7 @@ class Stretcher:
             root=prior["root"][0],
             memory=tuple(prior[name][0] for name in trail.memory_names),
             tuning=self._plan.tuning(state),
-            has_offset=self._staging.has_offset,
+            net=tape.net if self._staging.has_offset else tape.y[:0],
             kernels=kernels,
             workspace=self._workspace,
             reference=reference,
@@ -153,14 +163,18 @@ class Stretcher:
 class Stretch:
     """`done` is the trail's last entry, which a sample that fails leaves as it was."""
 
-    def __init__(self, trail: Trail, box: Box[Machine], held: Array | None) -> None:
+    def __init__(self, trail: Trail, machine: Machine, advance: Advance, held: Array | None) -> None:
         self.trail = trail
         self.done = 0
         self.has_room = True  # for another sample. After one that has failed, the working prior is spent
         self.held = held  # the input applied since the last sample, once it is known
-        self._box = box
+        self._machine = machine
+        self._advance = advance
         self._tape = trail.first.tape
         self._first_row = trail.first.last
+        self._readings = self._tape.y
+        self._y_shape = (trail.staging.model.ny,)
+        self._handed_out = trail.entries.handed_out
         self._has_inputs = bool(trail.staging.model.nu)
         future = slice(self._first_row + 1, self._first_row + 1 + trail.room)
         self._tape.t[future] = math.nan
@@ -170,6 +184,10 @@ class Stretch:
     def samples(self) -> int:
         return self.trail.first.samples + self.done
 
+    @property
+    def has_failed(self) -> bool:
+        return not self.has_room and self.done < self.trail.room
+
     def state(self) -> State:
         return self.trail.state(self.done, self.held)
 
@@ -178,22 +196,25 @@ class Stretch:
         stop = self._first_row + self.done + 1
         self._tape.t[stop - count : stop] = times
 
-    def take(self, y: Array, u: Array | None) -> Array | None:
-        """One sample's estimate, or None if it is left to the loop in Python."""
-        done, tape = self.done, self._tape
+    def take(self, y: Any, u: Array | None) -> Array | None:
+        """One sample's estimate, or None if it is left to the loop in Python. So is any y but a vector of floats."""
+        if type(y) is not np.ndarray or y.shape != self._y_shape or y.dtype != _FLOAT:
+            return None
+        done = self.done
         row = self._first_row + done + 1
         if self._has_inputs:
             if self.held is None or (u is None and self.trail.staging.model.feeds_through):
                 return None
-            tape.drive[row - 1] = self.held
-            tape.u[row] = self.held if u is None else u
-        tape.y[row] = y
+            self._tape.drive[row - 1] = self.held
+            self._tape.u[row] = self.held if u is None else u
+        self._readings[row] = y
         self.has_room = False  # until the sample is counted, since Ctrl-C may come in between
-        if advance(self._box, done, 1) == done:
+        entry = self._advance(self._machine, done, 1)
+        if entry == done:
             return None
-        x: Array = tape.filtered[row].copy()
-        self.done, self.held = done + 1, u
-        self.has_room = done + 1 < self.trail.room
+        self.done, self.held = entry, u
+        self.has_room = entry < self.trail.room
+        x: Array = self._handed_out[entry]
         return x
 
     def take_many(self, Y: Array, U: Array) -> int:
@@ -208,7 +229,7 @@ class Stretch:
         tape.drive[first - 1] = self.held
         tape.drive[first : first + count - 1] = U[: count - 1]
         self.has_room = False
-        taken = advance(self._box, before, count) - before
+        taken = self._advance(self._machine, before, count) - before
         if taken:
             self.done, self.held = before + taken, U[taken - 1].copy()
         self.has_room = taken == count and self.done < self.trail.room
@@ -219,6 +240,6 @@ class Stretch:
         entry = self.done - len(x) + 1
         row = self._first_row + entry
         x[:] = self._tape.filtered[row : row + len(x)]
-        fill_predictions(self._box, row, predicted)
+        fill_predictions(self._machine, row, predicted)
         if P is not None:
-            fill_covariances(self._box, entry, self.trail.roots(entry, self.done + 1), P)
+            fill_covariances(self._machine, entry, self.trail.roots(entry, self.done + 1), P)

@@ -25,6 +25,7 @@ class Entries(NamedTuple):
     duals: Array
     multipliers: Array
     iterations: NDArray[np.int64]
+    handed_out: Array  # the estimates, which nothing else reads, so that a user may change one
 
 
 class Trail:
@@ -48,6 +49,7 @@ class Trail:
             self._column(solution.duals),
             self._column(solution.multipliers),
             np.zeros(self.room + 1, np.int64),
+            self._column(start.x),
         )
 
     def _column(self, first: Array) -> Array:

@@ -12,4 +12,5 @@ search for the forces needs only the covariance of the rows, and no further fact
 | `search.py` | Goldfarb and Idnani's method |
 | `reference.py` | What all windows of a constant model share |
 | `constant.py` | Those windows, solved and checked without a sweep |
+| `rehearsal.py` | Compiling that on a second core |
 """

@@ -5,19 +5,22 @@ import math
 import numpy as np
 
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.compiled import lean_helper, lean_kernel
+from arrival_mhe.base.compiled import lean_helper, lean_kernel, shared
 from arrival_mhe.qp.admissible import obeys
 from arrival_mhe.qp.problem import Solution, StagedQP, dot, snap_to_bounds
-from arrival_mhe.qp.riccati.buffers import shared
+from arrival_mhe.qp.riccati.buffers import new_buffer
 from arrival_mhe.qp.riccati.dual import held_set
-from arrival_mhe.qp.riccati.dual.memory import HeldSet, Response, Rows, carve, new_dual_buffer
+from arrival_mhe.qp.riccati.dual.memory import HeldSet, Memory, Response, Rows, carve, new_dual_buffer
 from arrival_mhe.qp.riccati.dual.reference import has_model, set_prior_gain, write_reference
 from arrival_mhe.qp.riccati.dual.response import respond
-from arrival_mhe.qp.riccati.dual.search import search, worst_row
+from arrival_mhe.qp.riccati.dual.search import MOST_ROWS, search, worst_row
 from arrival_mhe.qp.riccati.lanes import LANES, combine
 from arrival_mhe.qp.riccati.tolerances import HELD_OF_TERMS, HELD_TOLERANCES
 from arrival_mhe.qp.riccati.workspace import FREE
 
+_LEAST_VARIABLES = (
+    40  # in a window; a smaller one is swept nearly as soon, and need not wait for this to compile
+)
 _LASTING = 20  # samples, for which a changed model must stay before it gets a reference
 
 # By measurement: the held rows' cube, for each unit of `sweep`, at which both take as long.
@@ -28,6 +31,18 @@ _SWEEPS = 4  # one without forces, one with them, and two to refine them
 _STRICTNESS = 0.01  # of the usual margins
 _OF_PRIOR = 1e-9  # of a state's spread, by which x[0] may miss mean + P p[0]
 _OF_STATE = 1e-13  # and of its value
+
+
+# To make a reference takes as long as hundreds of small steps, and a study has many short runs of one model.
+_RECENT: dict[object, Array | None] = {}
+_MOST_RECENT = 16
+_LARGEST_RECENT = 1 << 17  # floats
+
+
+def suits_reference(stages: int, E: Array) -> bool:
+    """Whether a window of this length, with these rows, is neither too small nor too large."""
+    nc, n = E.shape[-2:]
+    return bool(stages * n >= _LEAST_VARIABLES and stages * nc <= MOST_ROWS)
 
 
 def _seems_constant(qp: StagedQP) -> bool:
@@ -61,18 +76,36 @@ class ConstantWindows:
 
     def buffer_for(self, qp: StagedQP) -> Array | None:
         """With the reference of this window's model. None if it has none, or has only just changed."""
-        if not _seems_constant(qp):
+        if not (suits_reference(len(qp.y), qp.E) and _seems_constant(qp)):
             return None
         matrices = qp.A, qp.G, qp.Q_root, qp.C, qp.R_root, qp.E
-        model = qp.y.shape, qp.G.shape[1:], [stages[0].tobytes() for stages in matrices]
+        model = qp.y.shape, qp.G.shape[1:], *(stages[0].tobytes() for stages in matrices)
         if model != self._model:
             self._samples_to_wait = 1 if self._model is None else _LASTING
             self._model = model
             self._buffer = None
         if self._samples_to_wait == 1:
-            self._buffer = _with_reference(qp)
+            self._buffer = _recalled(model, qp)
         self._samples_to_wait = max(self._samples_to_wait - 1, 0)
         return self._buffer
+
+
+def _recalled(model: object, qp: StagedQP) -> Array | None:
+    """A buffer of the caller's own, with the reference of this model."""
+    try:
+        pristine = _RECENT[model]
+    except KeyError:
+        pristine = _with_reference(qp)
+        if pristine is not None and len(pristine) > _LARGEST_RECENT:
+            return pristine
+        if len(_RECENT) >= _MOST_RECENT:
+            _RECENT.clear()
+        _RECENT[model] = pristine
+    if pristine is None:
+        return None
+    buffer = new_buffer(len(pristine))
+    buffer[:] = pristine
+    return buffer
 
 
 def _with_reference(qp: StagedQP) -> Array | None:
@@ -109,8 +142,18 @@ def solve_constant(
     """Takes and returns what pivoting's kernel does, with the buffer of `ConstantWindows.buffer_for`."""
     qp = StagedQP(*fields)
     most_in_guess, slots = _capacity(qp)
-    response, held, rows, reference = carve(qp, 1, slots, buffer)
-    if not (_is_worth_trying(qp.y, guess, most_in_guess) and has_model(qp, reference)):
+    if not _is_worth_trying(qp.y, guess, most_in_guess):
+        return False, 0
+    return _solve_in(qp, carve(qp, 1, slots, buffer), guess, shift, limit, (z, duals, forces))
+
+
+@lean_helper
+def _solve_in(
+    qp: StagedQP, memory: Memory, guess: Array, shift: int, limit: int, results: tuple[Array, Array, Array]
+) -> tuple[bool, int]:
+    response, held, rows, reference = memory.response, memory.held, memory.rows, memory.reference
+    z, duals, forces = results
+    if not has_model(qp, reference):
         return False, 0
     set_prior_gain(qp.root, reference, response)
     is_found, count = search(qp, guess, shift, response, held, rows, forces)

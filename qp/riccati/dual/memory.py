@@ -10,10 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from arrival_mhe.base.arrays import Array
+from arrival_mhe.base.compiled import by_reference, shared
 from arrival_mhe.qp.problem import StagedQP
-from arrival_mhe.qp.riccati.buffers import new_buffer, padded, shared, take, take_vector
+from arrival_mhe.qp.riccati.buffers import new_buffer, padded, take
 
 
+@by_reference
 class Response(NamedTuple):
     """How the rows respond to data and forces. The maps have one entry for each stage, or one for all."""
 
@@ -29,6 +31,7 @@ class Response(NamedTuple):
     outputs: Array  # of the stage in hand; after `respond` they begin with p[0]
 
 
+@by_reference
 class HeldSet(NamedTuple):
     """Each held row has a slot."""
 
@@ -41,6 +44,7 @@ class HeldSet(NamedTuple):
     solved: Array  # (slots*,) its result
 
 
+@by_reference
 class Rows(NamedTuple):
     """Of the window in hand."""
 
@@ -55,6 +59,7 @@ class Rows(NamedTuple):
     scratch: Array  # enough for `obeys`
 
 
+@by_reference
 class Reference(NamedTuple):
     """What only the windows of a constant model use."""
 
@@ -67,6 +72,7 @@ class Reference(NamedTuple):
     outputs: Array  # of that map
 
 
+@by_reference
 class Memory(NamedTuple):
     response: Response
     held: HeldSet
@@ -113,15 +119,15 @@ def carve(qp: StagedQP, stages: int, slots: int, buffer: Array) -> Memory:
     squares, rest = take(rest, shapes.squares)
     final, rest = take(rest, shapes.final)
     inputs, rest = take(rest, shapes.inputs)
-    outputs, rest = take_vector(rest, shapes.outputs)
+    outputs, rest = take(rest, shapes.outputs)
     by_row, rest = take(rest, shapes.by_row)
     by_slot, rest = take(rest, shapes.by_slot)
     variance, rest = take(rest, shapes.variance)
     bounds, rest = take(rest, shapes.bounds)
-    tolerance, rest = take_vector(rest, shapes.tolerance)
-    scratch, rest = take_vector(rest, shapes.scratch)
-    model, rest = take_vector(rest, shapes.model)
-    words, rest = take_vector(rest, shapes.flags)
+    tolerance, rest = take(rest, shapes.tolerance)
+    scratch, rest = take(rest, shapes.scratch)
+    model, rest = take(rest, shapes.model)
+    words, rest = take(rest, shapes.flags)
     root, rest = take(rest, shapes.root)
     covariances, rest = take(rest, shapes.covariances)
     flags = words.view(np.bool_)

@@ -65,18 +65,18 @@ def has_model(qp: StagedQP, reference: Reference) -> bool:
     start = 0
     for matrices in qp.A[: T - 1], qp.G[: T - 1], qp.Q_root[: T - 1], qp.C, qp.R_root, qp.E:
         size = matrices.shape[1] * matrices.shape[2]
-        if not _all_equal(matrices.reshape(len(matrices), size), reference.model[start:]):
+        if not _all_equal(matrices, reference.model[start:]):
             return False
         start += size
     return True
 
 
 @lean_vector_helper
-def _all_equal(lines: Array, expected: Array) -> bool:
+def _all_equal(matrices: Array, expected: Array) -> bool:
     differences = 0
-    for k in range(len(lines)):
-        for i in range(lines.shape[1]):
-            differences += lines[k, i] != expected[i]
+    for matrix in matrices:
+        for i in range(matrix.size):
+            differences += matrix.flat[i] != expected[i]
     return differences == 0
 
 

@@ -7,7 +7,7 @@ as to shift the prior's mean by K p, where p is the first costate before the shi
 import numpy as np
 
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.compiled import lean_kernel
+from arrival_mhe.base.compiled import lean_helper, lean_kernel
 from arrival_mhe.qp.problem import StagedQP, at, dot
 from arrival_mhe.qp.riccati.dual.memory import Response
 from arrival_mhe.qp.riccati.lanes import add_scaled, clear, combine, copy
@@ -16,21 +16,20 @@ from arrival_mhe.qp.riccati.lanes import add_scaled, clear, combine, copy
 @lean_kernel
 def respond(qp: StagedQP, response: Response, forces: Array, values: Array) -> None:
     """Write the rows' values at the optimum with these forces (T, nc), and leave its inputs in `response`."""
-    first = 0 * len(forces)  # for a literal 0, numba would compile `_smooth` twice
     _load_inputs(qp, forces, response.inputs)
-    _smooth(response, first, values)
+    _smooth(response, 0, values)
     if response.has_gain[0]:
         _load_inputs(qp, forces, response.inputs)
         for i in range(len(qp.mean)):
             response.inputs[0, i] += dot(response.outputs[: len(qp.mean)], response.prior_gain[i])
-        _smooth(response, first, values)
+        _smooth(response, 0, values)
 
 
 @lean_kernel
 def _load_inputs(qp: StagedQP, forces: Array, inputs: Array) -> None:
     T, ny = qp.y.shape
     nx = len(qp.mean)
-    clear(inputs.reshape(-1))
+    _clear_rows(inputs)
     for i in range(nx):
         inputs[0, i] = qp.mean[i]
         for k in range(T - 1):
@@ -43,13 +42,19 @@ def _load_inputs(qp: StagedQP, forces: Array, inputs: Array) -> None:
             inputs[k, nx + ny + row] = forces[k, row]
 
 
+@lean_helper
+def _clear_rows(rows: Array) -> None:
+    for k in range(len(rows)):
+        clear(rows[k])
+
+
 @lean_kernel
 def write_covariances(response: Response, row: int, line: Array) -> None:
     """A row's covariances are how all rows respond to a unit pull on it, without data."""
     if not response.is_filled[row]:
         nc = response.variance.shape[1]
         first_force = response.ahead.shape[1] - nc
-        clear(response.inputs.reshape(-1))
+        _clear_rows(response.inputs)
         clear(response.covariance[row])
         response.inputs[row // nc, first_force + row % nc] = -1.0
         _smooth(response, row // nc, response.covariance[row])

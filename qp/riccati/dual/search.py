@@ -23,7 +23,7 @@ from arrival_mhe.qp.riccati.tolerances import OF_VALUE, set_tolerances
 from arrival_mhe.qp.riccati.workspace import FREE, LOWER, UPPER
 
 _LEAST_VARIABLES = 400  # in a window; a smaller one is swept as soon, and need not wait for this to compile
-_MOST_ROWS = 2048  # in a window; their covariance then takes 34 MB
+MOST_ROWS = 2048  # in a window; their covariance then takes 34 MB
 _MOST_HELD = 512  # beyond this, sweeps are cheaper
 _PUSHES_PER_SLOT = 3  # only rounding can make the search take more
 _DEPENDENT = 1e-13  # a row with less than this share of its variance left is implied by the held ones
@@ -32,7 +32,7 @@ _DEPENDENT = 1e-13  # a row with less than this share of its variance left is im
 def suits_dual_method(stages: int, E: Array) -> bool:
     """Whether a window of this length, with these rows, is neither too small nor too large."""
     nc, n = E.shape[-2:]
-    return bool(stages * n >= _LEAST_VARIABLES and stages * nc <= _MOST_ROWS)
+    return bool(stages * n >= _LEAST_VARIABLES and stages * nc <= MOST_ROWS)
 
 
 @np.errstate(all="ignore")  # covariances may overflow where their roots do not

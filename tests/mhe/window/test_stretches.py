@@ -45,9 +45,10 @@ def record(T, seed=0):
     return Y, rng.normal(2, 0.2, T)
 
 
+@pytest.mark.parametrize("horizon", [3, 8], ids=["pivoting", "dual method"])
 @pytest.mark.parametrize("name", COMPILED)
-def test_every_step_and_all_that_it_reports_are_the_same(name):
-    fast, slow = pair(plant(), name, on_infeasible="relax")
+def test_every_step_and_all_that_it_reports_are_the_same(name, horizon):
+    fast, slow = pair(plant(), name, horizon, on_infeasible="relax")
     estimates = [(fast.step(y, u), slow.step(y, u)) for y, u in zip(*record(60), strict=True)]
     assert sum(isinstance(ours, TrailEstimate) for ours, _ in estimates) > 20
     for ours, theirs in estimates:
@@ -165,3 +166,56 @@ def test_a_subclass_keeps_its_own_methods():
     am.MHE(plant(), 2, arrival=Counted()).run(*record(50))
     Logged(plant(), 2, arrival="ekf").run(*record(50))
     assert (calls.count("update"), calls.count("step")) == (47, 50)
+
+
+def under_way():
+    """Two estimators, of which the first is in the compiled loop."""
+    fast, slow = pair(plant())
+    for y, u in zip(*record(40), strict=True):
+        estimate, _ = fast.step(y, u), slow.step(y, u)
+    assert isinstance(estimate, TrailEstimate)
+    return fast, slow, estimate
+
+
+@pytest.mark.parametrize(
+    "y",
+    [
+        np.array([1, 2]),
+        np.array([1.0, 2.0], ">f8"),
+        np.array([[1.0], [2.0]]),
+        np.array([1.0, 9.0, 2.0])[::2],
+        np.ma.array([1.0, 2.0], mask=[True, False]),
+        [1.0, None],
+        (1.0, np.float64(2.0)),
+        np.nan,
+    ],
+    ids=repr,
+)
+def test_any_spelling_of_a_sample_means_the_same_there(y):
+    fast, slow, _ = under_way()
+    assert_array_equal(fast.step(y, 2.0).x, slow.step(y, 2.0).x)
+
+
+@pytest.mark.parametrize(
+    ("y", "message"),
+    [
+        (np.array([1.0, -np.inf]), "infinite"),
+        ([np.inf, 1.0], "infinite"),
+        (np.array([1.0]), "shape"),
+        (1.0, "shape"),
+        (np.array([1j, 2.0]), "real numbers"),
+    ],
+)
+def test_a_bad_sample_is_refused_there_too_and_changes_nothing(y, message):
+    fast, slow, _ = under_way()
+    with pytest.raises(ValueError, match=message):
+        fast.step(y, 2.0)
+    for good, u in zip(*record(12, seed=1), strict=True):
+        assert_array_equal(fast.step(good, u).x, slow.step(good, u).x)
+
+
+def test_an_estimate_may_be_changed_in_place():
+    fast, slow, estimate = under_way()
+    estimate.x[:] = 1e3
+    for y, u in zip(*record(12, seed=1), strict=True):
+        assert_array_equal(fast.step(y, u).x, slow.step(y, u).x)

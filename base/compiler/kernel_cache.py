@@ -8,8 +8,8 @@ from typing import Any
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.serialize import dumps
 
-from arrival_mhe.base.ahead import rehearsals
-from arrival_mhe.base.fingerprint import fingerprint, remember_source
+from arrival_mhe.base.compiler.ahead import rehearsals
+from arrival_mhe.base.compiler.fingerprint import fingerprint, remember_source
 
 
 def keep_on_disk(kernel: Any, storage: type[Any], recipe: str | None) -> None:

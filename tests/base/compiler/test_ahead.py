@@ -12,7 +12,9 @@ import pytest
 import arrival_mhe as am
 from arrival_mhe.arrival.moments import updater
 from arrival_mhe.arrival.moments.rehearsal import rehearse
-from arrival_mhe.base import ahead, kernel_cache
+from arrival_mhe.base.compiler import ahead, kernel_cache
+from arrival_mhe.qp.riccati.dual import constant
+from arrival_mhe.qp.riccati.dual import rehearsal as dual_rehearsal
 
 pytestmark = pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")
 
@@ -136,5 +138,20 @@ def test_the_rehearsal_of_moments_has_an_estimators_types(monkeypatch):
     mhe = am.MHE(am.LinearModel(A=0.9, C=1, Q=1, R=0.25), horizon=2, w_bounds=(0, None), x_bounds=(0, 10))
     for y in 0.1, -0.3, 2.4, 1.0:
         mhe.step(y)
+    rehearsed, real = seen
+    assert rehearsed == real
+
+
+def test_the_rehearsal_of_the_dual_method_has_an_estimators_types(monkeypatch):
+    kernel, seen = constant.solve_constant, []
+
+    def noted(*arguments):
+        seen.append(numba.typeof(arguments))
+        return kernel(*arguments)
+
+    monkeypatch.setattr(constant, "solve_constant", noted)
+    dual_rehearsal.rehearse()
+    model = am.LinearModel(A=0.9, C=1, Q=1, R=0.25)
+    am.MHE(model, horizon=13, arrival="ekf", w_bounds=(0, None)).run([0.1] * 15)
     rehearsed, real = seen
     assert rehearsed == real

@@ -17,6 +17,8 @@ import numba
 import numpy as np
 from numba.extending import is_jitted
 
+from arrival_mhe.base.compiler.references import RecordAddress
+
 _PLAIN_VALUES = (Number, str, bytes, type(None), np.generic, np.dtype)
 _SOURCES: dict[ModuleType, str] = {}
 
@@ -83,6 +85,8 @@ class _Survey:
             yield from self._of_class(kind.instance_class)
         if isinstance(kind, numba.types.BaseTuple):
             yield from self.facts(tuple(kind.types))
+        if isinstance(kind, RecordAddress):
+            yield from self.facts(kind.record)
         if isinstance(kind, numba.types.StructRef):
             yield from self.facts(dict(kind.field_dict))
 

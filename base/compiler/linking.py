@@ -1,4 +1,4 @@
-"""Our changes to how numba compiles. All use of its pipeline's internals is in this file.
+"""Our variant of numba's pipeline.
 
 Left alone, numba gives each kernel a wrapper for Python, optimises it and makes its machine code. It then repeats the
 last two in every caller, and in theirs. Here a kernel that another calls is only translated to LLVM's instructions, as
@@ -14,12 +14,30 @@ from functools import cached_property, partial
 from typing import Any
 
 import llvmlite.binding as llvm
-from numba.core import caching, codegen, compiler, compiler_machinery, lowering, registry, typed_passes
+from numba.core import (
+    caching,
+    codegen,
+    compiler,
+    compiler_machinery,
+    extending,
+    registry,
+    typed_passes,
+)
 
-from arrival_mhe.base.fingerprint import remember_source
-from arrival_mhe.base.kernel_cache import keep_on_disk
+from arrival_mhe.base.compiler.counting import use_plain_counts
+from arrival_mhe.base.compiler.fingerprint import remember_source
+from arrival_mhe.base.compiler.inference import RememberingInference
+from arrival_mhe.base.compiler.kernel_cache import keep_on_disk
+from arrival_mhe.base.compiler.lowering import TerseLower
+from arrival_mhe.base.compiler.references import as_passed
 
-_RECIPE = remember_source(__name__)  # what another version of this file compiled is not loaded
+# What another version of these files compiled is not loaded.
+_RECIPE = str(
+    [
+        remember_source(f"{__package__}.{name}")
+        for name in ("constants", "counting", "inference", "linking", "lowering", "references")
+    ]
+)
 
 # With LLVM's new pass manager, numba optimises each function in full before it optimises their module.
 _OPTIMISES_TWICE = hasattr(codegen.CPUCodegen, "_pass_builder")
@@ -31,6 +49,10 @@ class Part(registry.CPUDispatcher):  # type: ignore[misc]
     def __init__(self, function: Any, locals: Any, options: dict[str, Any], vectorised: bool = False) -> None:
         pipeline = partial(_PartCompiler, vectorised)
         super().__init__(function, locals, options | {"no_cpython_wrapper": True}, pipeline)
+
+    def get_call_template(self, arguments: Any, keywords: Any) -> Any:
+        passed = {name: as_passed(kind) for name, kind in dict(keywords).items()}
+        return super().get_call_template(tuple(map(as_passed, arguments)), passed)
 
     def add_overload(self, compiled: Any) -> None:
         """numba would also offer it to Python."""
@@ -56,6 +78,25 @@ class Entry(registry.CPUDispatcher):  # type: ignore[misc]
         return self.part._numba_type_
 
 
+class Shared(Entry):
+    """Python gets the function as it was written."""
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.py_func(*arguments)
+
+
+class Emitted(extending._Intrinsic):  # type: ignore[misc]
+    """An operation that kernels get as LLVM's instructions, and Python as a function."""
+
+    def __init__(self, function: Any, definition: Any) -> None:
+        super().__init__(definition.__name__, definition)
+        self._function = function
+        self._register()
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._function(*arguments)
+
+
 class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
     """numba's holder of one kernel's instructions, and of those that it calls."""
 
@@ -70,6 +111,16 @@ class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
         passes.add_instruction_combine_pass()
         passes.add_refprune_pass()
         passes.run(module, self._codegen._pass_builder())
+
+
+class _EntryLibrary(_Library):
+    def _optimize_final_module(self) -> None:
+        super()._optimize_final_module()
+        use_plain_counts(self._final_module)
+
+
+class _VectorEntryLibrary(_EntryLibrary):
+    _optimize_functions = codegen.JITCodeLibrary._optimize_functions
 
 
 class _PartLibrary(_Library):
@@ -89,7 +140,7 @@ class _VectorPartLibrary(_PartLibrary):
     _optimize_final_module = codegen.JITCodeLibrary._optimize_final_module
 
 
-class _SmallLower(lowering.Lower):  # type: ignore[misc]
+class _SmallLower(TerseLower):
     """Most loops are short. To unroll and vectorise them all would gain nothing, and double LLVM's work."""
 
     def setup_function(self, description: Any) -> None:
@@ -99,8 +150,14 @@ class _SmallLower(lowering.Lower):  # type: ignore[misc]
 
 @compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
 class _SmallLowering(typed_passes.NativeLowering):  # type: ignore[misc]
-    _name = __name__
+    _name = f"{__name__}.small"
     lowering_class = _SmallLower
+
+
+@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
+class _VectorLowering(typed_passes.NativeLowering):  # type: ignore[misc]
+    _name = f"{__name__}.vector"
+    lowering_class = TerseLower
 
 
 class _Compiler(compiler.Compiler):  # type: ignore[misc]
@@ -110,12 +167,12 @@ class _Compiler(compiler.Compiler):  # type: ignore[misc]
 
     def define_pipelines(self) -> Any:
         (pipeline,) = super().define_pipelines()
-        if not self._vectorised:
-            pipeline.passes = [
-                (_SmallLowering if step is typed_passes.NativeLowering else step, text)
-                for step, text in pipeline.passes
-            ]
-            pipeline.finalize()
+        ours = {
+            typed_passes.NopythonTypeInference: RememberingInference,
+            typed_passes.NativeLowering: _VectorLowering if self._vectorised else _SmallLowering,
+        }
+        pipeline.passes = [(ours.get(step, step), text) for step, text in pipeline.passes]
+        pipeline.finalize()
         return [pipeline]
 
     def _compile_into(self, library: type[Any], function: Any) -> Any:
@@ -138,7 +195,9 @@ class _PartCompiler(_Compiler):
 class _EntryCompiler(_Compiler):
     def compile_extra(self, function: Any) -> Any:
         with _no_garbage_collection():
-            compiled = self._compile_into(codegen.JITCodeLibrary if self._vectorised else _Library, function)
+            compiled = self._compile_into(
+                _VectorEntryLibrary if self._vectorised else _EntryLibrary, function
+            )
         # An environment holds the Python objects that a kernel needs, as to print. Only now have the parts' a place.
         for environment in compiled._find_referenced_environments():
             compiled.codegen.set_env(environment.env_name, environment)

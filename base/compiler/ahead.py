@@ -5,12 +5,15 @@ disk cache. Nothing else comes back from it. If it fails, or is never started, t
 """
 
 import atexit
+import gc
 import multiprocessing
 import os
 import subprocess
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import NoReturn
 
 import numba
 
@@ -53,6 +56,13 @@ class Rehearsals:
         while self._running:
             _, process = self._running.popitem()
             _end(process, 0.0)
+
+
+def perform(rehearse: Callable[[], None]) -> NoReturn:
+    """As a rehearsal's program. To free numba's garbage, on the way or at the end, would keep the estimator waiting."""
+    gc.disable()
+    rehearse()
+    os._exit(0)
 
 
 def _folder(module: str) -> str:
