@@ -7,7 +7,7 @@ import numpy as np
 
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel, lean_kernel, vector_kernel
-from arrival_mhe.filters.gaussian import observe, square_root
+from arrival_mhe.filters.gaussian import dot, observe, square_root
 
 
 @kernel
@@ -72,7 +72,8 @@ def mapped(rows: Array, A: Array, G: Array) -> Array:
 @kernel
 def advance(z: Array, U: Array, A: Array, G: Array, b: Array) -> tuple[Array, Array]:
     """The mean and root of the next state, A x + G w + b."""
-    mean = mapped(z.reshape(1, len(z)), A, G)[0]
-    for i in range(len(b)):
-        mean[i] += b[i]
+    nx = A.shape[1]
+    mean = np.empty(len(A))
+    for i in range(len(A)):
+        mean[i] = dot(A[i], z) + dot(G[i], z[nx:]) + b[i]
     return mean, square_root(mapped(U, A, G))

@@ -31,6 +31,9 @@ from arrival_mhe.benchmarks.speed.timing import Runner
 _AGREE = 1e-2  # its fastest mode is seldom nearer to the optimum than a third of this
 _MAY_MISS = 0.05  # of the windows; where state bounds are often active, no setting solves them all
 _TRIAL_WINDOWS = 20  # on which each setting is timed
+# The machine's load changes by more than the best settings differ. So those within this factor are timed again.
+_IN_REACH = 2.0
+_TRIAL_ROUNDS = 5
 _MOST_ITERATIONS = 50
 
 _MODES = {"speed_abs": 0, "speed": 1}  # with its codes
@@ -58,7 +61,10 @@ def bare_hpipm(windows: Windows) -> tuple[dict[str, Runner], str]:
         return {}, f"HPIPM is left out; to include it, build acados and set {VARIABLE} to its folder"
     blocks = [size for size in _BLOCKS if size <= windows.N and size * windows.model.nw <= _MOST_IN_BLOCK]
     settings = [Setting(*values) for values in product(_MODES, blocks, (False, True), _FLOORS)]
-    seconds = {setting: _trial_time(windows, setting) for setting in track(settings, "Tuning HPIPM")}
+    seconds = dict.fromkeys(settings, np.inf)
+    for setting in track(settings * _TRIAL_ROUNDS, "Tuning HPIPM"):
+        if seconds[setting] == np.inf or seconds[setting] <= _IN_REACH * min(seconds.values()):
+            seconds[setting] = min(seconds[setting], _trial_time(windows, setting))
     allowed = int(_MAY_MISS * len(windows.estimates))
     for setting in sorted(settings, key=seconds.__getitem__):
         misses = sum(1 for _ in islice(_missed_windows(windows, setting), allowed + 1))

@@ -13,7 +13,7 @@ from arrival_mhe.window.linear import LinearStaging
 from arrival_mhe.window.state import State
 from arrival_mhe.window.tape import Span
 
-_BYTES = 1 << 19  # of a trail, which an estimate keeps alive
+_BYTES = 1 << 21  # of a trail, which an estimate keeps alive
 _FEWEST = 4  # samples
 
 

@@ -25,6 +25,7 @@ _LASTING = 20  # samples, for which a changed model must stay before it gets a r
 
 # By measurement: the held rows' cube, for each unit of `sweep`, at which both take as long.
 _CUBES_IN_SWEEP = 5
+_WITH_STATES = 1.6  # times as many rows, where bounds on states would cost pivoting many sweeps
 _SWEEPS = 4  # one without forces, one with them, and two to refine them
 
 # The maps meet the other optimality conditions by construction, so their rounding shows in the equations.
@@ -142,7 +143,7 @@ def solve_constant(
     """Takes and returns what pivoting's kernel does, with the buffer of `ConstantWindows.buffer_for`."""
     qp = StagedQP(*fields)
     most_in_guess, slots = _capacity(qp)
-    if not _is_worth_trying(qp.y, guess, most_in_guess):
+    if not _is_worth_trying(qp, guess, most_in_guess):
         return False, 0
     return _solve_in(qp, carve(qp, 1, slots, buffer), guess, shift, limit, (z, duals, forces))
 
@@ -178,15 +179,27 @@ def _solve_in(
 
 
 @lean_helper
-def _is_worth_trying(y: Array, guess: Array, most_held: int) -> bool:
+def _is_worth_trying(qp: StagedQP, guess: Array, most_held: int) -> bool:
     """Whether no reading is missing, and the guess holds few enough rows."""
     gaps = 0
-    for reading in y.flat:
+    for reading in qp.y.flat:
         gaps += np.isnan(reading)
     held = 0
     for force in guess.flat:
         held += force != 0.0
-    return gaps == 0 and held <= most_held
+    is_few = held <= most_held or (held <= _WITH_STATES * most_held and _holds_a_state(qp, guess))
+    return gaps == 0 and is_few
+
+
+@lean_helper
+def _holds_a_state(qp: StagedQP, guess: Array) -> bool:
+    for row in range(guess.shape[1]):
+        on_states = qp.E[0, row, : len(qp.mean)]
+        if dot(on_states, on_states) > 0.0:
+            for k in range(len(guess)):
+                if guess[k, row] != 0.0:
+                    return True
+    return False
 
 
 @lean_helper
