@@ -11,13 +11,13 @@ import numpy as np
 
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel
-from arrival_mhe.filters.gaussian import dot, square_root
+from arrival_mhe.filters.gaussian import dot, observe, square_root
 from arrival_mhe.filters.kalman import joint, measure, stage
 from arrival_mhe.qp import Solution, StagedQP
-from arrival_mhe.qp.admissible import is_admissible
-from arrival_mhe.qp.problem import snap_to_bounds
+from arrival_mhe.qp.admissible import obeys
+from arrival_mhe.qp.problem import fill_bounds, snap_to_bounds
 from arrival_mhe.window.solving import WindowSolver
-from arrival_mhe.window.sqp.merit import set_residuals
+from arrival_mhe.window.sqp.merit import Fields, set_residuals
 from arrival_mhe.window.state import COLD, Solved, WarmStart
 
 _FAINT = 1e-14  # of a measurement's weight. It stands in for α = 0, so that what the data leave open stays where it was
@@ -48,7 +48,7 @@ class ClosedFormSolver(WindowSolver):
         # While the window grows, its first state is still the last solution's.
         centre = qp.mean if warm.shift or warm.solution is None else warm.solution.z[0, : len(qp.mean)].copy()
         alpha = self._alpha or _FAINT * float(np.sum(qp.C[0] ** 2) / np.sum(qp.R_root[0] ** 2)) or 1.0
-        root, mean, spread = _condense(qp, centre, alpha)
+        root, mean, spread = _condense(qp[:], centre, alpha)
         qp = qp._replace(mean=centre, root=root, Q_root=np.zeros((1, *qp.Q_root.shape[1:])))
         has_own_bounds = len(qp.lower) > 1  # the closed form takes the same for all samples
         solution = None if has_own_bounds else _bounded_solution(qp, _Trajectories(mean, spread))
@@ -61,16 +61,28 @@ def _bounded_solution(qp: StagedQP, free: _Trajectories) -> Solution | None:
     held = _hold_bounds(qp, free)
     if held is None:
         return None
-    T, nx, nw, ny, nc = qp.sizes
-    z = np.zeros((T, nx + nw + ny))
-    z[:, :nx] = free.mean + free.spread @ held.xi
-    set_residuals(qp.C, qp.y, z)
-    if nc:
-        snap_to_bounds(qp, *qp.bounds(), z)
-    if not is_admissible(qp, z):
+    z = np.zeros((len(qp.y), qp.E.shape[2]))
+    if not _write_trajectory(qp[:], free.mean, free.spread, held.xi, z):
         return None
-    duals = np.full((T, nx + ny), np.nan)  # the closed form has none, and its updater reads none
+    duals = np.full(
+        qp.sizes.solution_shapes.duals, np.nan
+    )  # the closed form has none, and its updater reads none
     return Solution(z, duals, held.multipliers, "optimal", iterations=1)
+
+
+@kernel
+def _write_trajectory(fields: Fields, mean: Array, spread: Array, xi: Array, z: Array) -> bool:
+    """Return whether it obeys the window."""
+    qp = StagedQP(*fields)
+    T, n = z.shape
+    for k in range(T):
+        for i in range(len(xi)):
+            z[k, i] = mean[k, i] + dot(spread[k, i], xi)
+    set_residuals(qp.C, qp.y, z)
+    lower, upper = np.empty((T, len(qp.softness))), np.empty((T, len(qp.softness)))
+    fill_bounds(qp, lower, upper)
+    snap_to_bounds(qp, lower, upper, z)
+    return obeys(qp, lower, upper, z, np.empty(n * (n + 2)), 1.0)
 
 
 def _hold_bounds(qp: StagedQP, free: _Trajectories) -> _Held | None:
@@ -80,6 +92,8 @@ def _hold_bounds(qp: StagedQP, free: _Trajectories) -> _Held | None:
     Each change lowers the dual cost, so it cannot cycle.
     """
     T, nx, _, _, nc = qp.sizes
+    if not nc:
+        return _Held(np.zeros(nx), np.zeros((T, 0)))
     columns, lengths = _bound_columns(free, qp.E[0], qp.lower[0], qp.upper[0])
     worst = columns[nx].max(initial=0.0)
     if not worst > 0.0:
@@ -102,12 +116,13 @@ def _hold_bounds(qp: StagedQP, free: _Trajectories) -> _Held | None:
 
 
 @kernel
-def _condense(qp: StagedQP, centre: Array, alpha: float) -> tuple[Array, Array, Array]:
+def _condense(fields: Fields, centre: Array, alpha: float) -> tuple[Array, Array, Array]:
     """The root of the prior on x[0], then the fields of `_Trajectories`."""
+    qp = StagedQP(*fields)
     T, nx = len(qp.y), len(centre)
     omega, x = _simulate(qp, centre)
     root = _inverse_root(omega.copy().reshape(T * nx, nx), alpha)
-    change, U = _measure_start(qp, omega, x, root)
+    change, U = _measure_start(qp, omega, x, root.copy())
     spread = np.empty((T, nx, nx))
     for k in range(T):
         for i in range(nx):
@@ -151,7 +166,7 @@ def _inverse_root(rows: Array, alpha: float) -> Array:
 
 @kernel
 def _measure_start(qp: StagedQP, omega: Array, x: Array, root: Array) -> tuple[Array, Array]:
-    """The mean and root of the change in x[0] from the trajectory x, given all measurements."""
+    """The mean and root of the change in x[0] from the trajectory x, given all measurements. It overwrites `root`."""
     T, ny = qp.y.shape
     nx = len(root)
     change = np.zeros(nx)
@@ -163,11 +178,26 @@ def _measure_start(qp: StagedQP, omega: Array, x: Array, root: Array) -> tuple[A
         _multiply(C, omega[k], sensor)
         for i in range(ny):
             miss[i] = qp.y[k, i] - dot(C[i], x[k])
-        z, U = joint(change, root, no_noise, stage(qp.R_root, k))
-        measure(z, U, sensor, miss)
-        change = z[:nx]
-        root = square_root(U[:, :nx].copy())
+        R_root = stage(qp.R_root, k)
+        if _is_diagonal(R_root):  # the noises then need no place in the belief
+            for i in range(ny):
+                if not np.isnan(miss[i]):
+                    observe(change, root, sensor[i], miss[i], R_root[i, i] ** 2)
+        else:
+            z, U = joint(change, root, no_noise, R_root)
+            measure(z, U, sensor, miss)
+            change = z[:nx]
+            root = square_root(U[:, :nx].copy())
     return change, root
+
+
+@kernel
+def _is_diagonal(matrix: Array) -> bool:
+    is_diagonal = True
+    for i in range(len(matrix)):
+        for j in range(len(matrix)):
+            is_diagonal &= i == j or matrix[i, j] == 0.0
+    return is_diagonal
 
 
 @kernel
