@@ -1,6 +1,7 @@
 """The Gaussian belief about a state and the values that rows of E took at earlier stages, before any site.
 
 Its vector is (x, those quantities, w, v), so that the Kalman step finds the state first and the noises last.
+Zeros before the noises pad it to whole groups of lanes.
 """
 
 from typing import NamedTuple
@@ -9,10 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.compiled import kernel, lean_helper, lean_kernel, lean_vector_helper
+from arrival_mhe.base.compiled import kernel, lean_helper, lean_kernel
 from arrival_mhe.filters.kalman import measure
 from arrival_mhe.qp import StagedQP
 from arrival_mhe.qp.problem import at
+from arrival_mhe.qp.riccati.buffers import padded
+from arrival_mhe.qp.riccati.lanes import add_scaled, combine
 
 QUANTITY = np.dtype(
     [
@@ -42,15 +45,14 @@ class Joint(NamedTuple):
 
 
 @kernel
-def widened(past: Joint, quantities: int, qp: StagedQP, stages: int) -> Joint:
-    """From the belief about (x, earlier quantities), one with room for these quantities and these stages' noises."""
-    noises = qp.G.shape[2] + qp.y.shape[1]
-    width = len(qp.mean) + quantities + noises
-    joint = Joint(np.zeros(width), np.zeros((len(past.root) + stages * noises, width)))
-    for j in range(len(past.mean)):
-        joint.mean[j] = past.mean[j]
-        for i in range(len(past.root)):
-            joint.root[i, j] = past.root[i, j]
+def widened(mean: Array, root: Array, entries: int, sources: int) -> Joint:
+    """From the belief about (x, earlier quantities), one with room for so many entries, and so many further rows."""
+    width = padded(entries)
+    joint = Joint(np.zeros(width), np.zeros((len(root) + sources, width)))
+    for j in range(len(mean)):
+        joint.mean[j] = mean[j]
+        for i in range(len(root)):
+            joint.root[i, j] = root[i, j]
     return joint
 
 
@@ -59,7 +61,7 @@ def take_stage(joint: Joint, qp: StagedQP, k: int, quantities: Quantities, first
     """Give stage k's noises the rows from `first_row` on, measure, and note the values of its quantities."""
     nx, nw = qp.G.shape[1:]
     ny = qp.y.shape[1]
-    first_w = nx + len(quantities)
+    first_w = len(joint.mean) - nw - ny
     _place(at(qp.Q_root, k), joint.root, first_row, first_w)
     _place(at(qp.R_root, k), joint.root, first_row + nw, first_w + nw)
     used = joint.root[: first_row + nw + ny]
@@ -124,29 +126,20 @@ def variance_of(joint: Joint, column: int) -> float:
     return variance
 
 
-@lean_vector_helper
+@lean_helper
 def impose(joint: Joint, column: int, shift: float, ratio: float, scratch: Array) -> None:
     """Move one entry's mean by `shift`, and scale its variance by `ratio`. The others follow by their regression on it.
 
     It is Potter's rank-one change of the root. Unlike an observation, it can widen too.
     """
     mean, root = joint
-    width = len(mean)
-    for j in range(width):
-        scratch[j] = 0.0
-    for i in range(len(root)):
-        loading = root[i, column]
-        for j in range(width):
-            scratch[j] += loading * root[i, j]
+    combine(root[:, column], root, scratch)
     inverse = 1.0 / scratch[column]
-    for j in range(width):
-        mean[j] += shift * inverse * scratch[j]
+    add_scaled(mean, shift * inverse, scratch)
     factor = np.sqrt(ratio)
     for i in range(len(root)):
         loading = root[i, column]
-        change = (factor - 1.0) * inverse * loading
-        for j in range(width):
-            root[i, j] += change * scratch[j]
+        add_scaled(root[i], (factor - 1.0) * inverse * loading, scratch)
         root[i, column] = factor * loading  # the sum would lose a small factor to rounding
 
 

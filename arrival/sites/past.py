@@ -62,8 +62,8 @@ def reopened(past: Past, laws: Table) -> Past:
 @kernel
 def through_stages(qp: StagedQP, past: Past, quantities: Quantities, stages: int) -> Joint:
     """The joint belief after the measurements of the first stages, with the last one's state."""
-    joint = widened(Joint(past.mean, past.root), len(quantities), qp, stages)
     noises = qp.G.shape[2] + qp.y.shape[1]
+    joint = widened(past.mean, past.root, len(qp.mean) + len(quantities) + noises, stages * noises)
     for k in range(stages):
         if k:
             move_on(joint, qp, k - 1)
@@ -122,7 +122,7 @@ def _attach_law(quantity: np.void, qp: StagedQP, laws: Table) -> None:
 @kernel
 def first_state(past: Past, nx: int) -> tuple[Array, Array]:
     """The mean and root of the window's first state under the past sites. That is the arrival cost."""
-    joint = Joint(past.mean.copy(), past.root.copy())
+    joint = widened(past.mean, past.root, len(past.mean), 0)
     scratch = np.empty(len(joint.mean))
     for q in range(len(past.quantities)):
         observe_site(joint, nx + q, past.quantities[q], scratch)
