@@ -5,7 +5,7 @@ import re
 import sys
 
 # Any other form could hide a bound from this script, which would then go untested.
-REQUIREMENT = re.compile(r"(?P<name>[\w.-]+)(>=(?P<lowest>[\d.]+))?")
+REQUIREMENT = re.compile(r"(?P<name>[\w.-]+)(>=(?P<lowest>[\d.]+))?(,<[\d.]+)?")
 
 setup = configparser.ConfigParser()
 setup.read(sys.argv[1], encoding="utf-8")

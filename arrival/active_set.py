@@ -8,8 +8,9 @@ from arrival_mhe.arrival.prior import Prior
 from arrival_mhe.arrival.window import Window, WindowArrays, applies
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel
-from arrival_mhe.filters.gaussian import concentrate, dot, move
+from arrival_mhe.filters.gaussian import concentrate, move
 from arrival_mhe.filters.stages import measured, predicted, stage_at
+from arrival_mhe.qp.problem import dot
 
 # Shares of a row's `_term_size`, or of a variable's earlier spread.
 _TOUCHING = 1e-9  # a slack below this is none

@@ -9,9 +9,10 @@ from arrival_mhe.arrival.prior import Prior
 from arrival_mhe.arrival.window import Window, WindowArrays
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel
-from arrival_mhe.filters.gaussian import concentrate, dot, move
+from arrival_mhe.filters.gaussian import concentrate, move
 from arrival_mhe.filters.kalman import joint, mapped, sensor_row
 from arrival_mhe.filters.stages import Stages, predicted, predicted_from, stage_at
+from arrival_mhe.qp.problem import dot
 
 _ROUNDING = 4e-15  # of the terms that an innovation is summed from
 

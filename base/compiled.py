@@ -21,9 +21,9 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from arrival_mhe.base.compiler.dispatchers import Emitted, Entry, Part, Shared
 from arrival_mhe.base.compiler.fingerprint import remember_source
 from arrival_mhe.base.compiler.interpreted import interpreted
-from arrival_mhe.base.compiler.linking import Emitted, Entry, Part, Shared
 from arrival_mhe.base.compiler.references import by_reference as by_reference
 
 Function = TypeVar("Function", bound=Callable[..., Any])

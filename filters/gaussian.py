@@ -12,20 +12,12 @@ import numpy as np
 
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel, lean_kernel, vector_kernel
+from arrival_mhe.qp.problem import dot
 
 
 class Gaussian(NamedTuple):
     mean: Array
     root: Array  # the covariance is rootᵀ root
-
-
-@lean_kernel
-def dot(a: Array, b: Array) -> float:
-    """Over the length of a. The vector b may be longer."""
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
 
 
 @lean_kernel

@@ -7,7 +7,8 @@ import numpy as np
 
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel, lean_kernel, vector_kernel
-from arrival_mhe.filters.gaussian import dot, observe, square_root
+from arrival_mhe.filters.gaussian import observe, square_root
+from arrival_mhe.qp.problem import dot
 
 
 @kernel

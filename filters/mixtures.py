@@ -10,13 +10,13 @@ from arrival_mhe.filters.gaussian import (
     Gaussian,
     add_multiple,
     concentrate,
-    dot,
     move,
     rotate,
     spread,
     square_root,
 )
 from arrival_mhe.filters.stages import Stage
+from arrival_mhe.qp.problem import dot
 
 # Limits on the variance that `unmeasure` gives to a measured quantity.
 _WIDEST = 4.0  # times its predicted variance

@@ -9,7 +9,8 @@ import numpy as np
 
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel
-from arrival_mhe.filters.gaussian import concentrate, dot, move
+from arrival_mhe.filters.gaussian import concentrate, move
+from arrival_mhe.qp.problem import dot
 
 LOG_ROOT_2PI = 0.5 * math.log(2.0 * math.pi)
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)

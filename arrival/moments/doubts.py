@@ -5,8 +5,9 @@ import numpy as np
 from arrival_mhe.arrival.moments.rows import Flags, Rows
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel, lean_kernel
-from arrival_mhe.filters.gaussian import dot, spread
+from arrival_mhe.filters.gaussian import spread
 from arrival_mhe.filters.stages import Stage
+from arrival_mhe.qp.problem import dot
 
 _MOST_SHARED = 0.1  # the sum of a noise's squared correlations with the other bounded ones
 

@@ -21,8 +21,9 @@ from arrival_mhe.arrival.moments.rows import Flags, Rows
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import by_reference, kernel, lean_kernel
 from arrival_mhe.filters.equalities import variance_of_terms
-from arrival_mhe.filters.gaussian import Gaussian, add_multiple, concentrate, dot, move, observe, spread
+from arrival_mhe.filters.gaussian import Gaussian, add_multiple, concentrate, move, observe, spread
 from arrival_mhe.filters.kalman import measure
+from arrival_mhe.qp.problem import dot
 
 _NARROWEST = 1e-3  # by which one match may shrink a spread, so that later data can still move it
 _ROUNDING = 1e-12  # a spread below this share of a value, or of an earlier spread, is none

@@ -1,9 +1,13 @@
 """What stands behind the decorators of `base/compiled.py`. No estimation happens here.
 
+It leans on internals of numba, so `setup.cfg` admits only the versions that it is tested with.
+
 | File | Job |
 | --- | --- |
-| `linking` | Our variant of numba's pipeline, which makes machine code once for each kernel that Python calls |
-| `inference`, `lowering` | Two of its passes, made quicker |
+| `dispatchers` | Entries, which Python calls, and parts, which only kernels call |
+| `pipeline` | The passes from Python to LLVM's instructions |
+| `inference`, `lowering` | Two of those, made quicker |
+| `linking` | From there to machine code, once for each entry |
 | `references` | Large records, passed by their address |
 | `counting`, `constants` | Cheaper reference counts, and cheaper returns to Python |
 | `kernel_cache`, `fingerprint` | Kernels on disk, and whether they are still current |

@@ -11,9 +11,10 @@ import numpy as np
 
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel, vector_kernel
-from arrival_mhe.filters.gaussian import add_multiple, concentrate, dot, move
+from arrival_mhe.filters.gaussian import add_multiple, concentrate, move
 from arrival_mhe.filters.kalman import advance, joint, sensor_row, stage
 from arrival_mhe.filters.stages import StageArrays, Stages
+from arrival_mhe.qp.problem import dot
 
 
 class Innovations(NamedTuple):

@@ -7,9 +7,10 @@ from numpy.typing import NDArray
 
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel
-from arrival_mhe.filters.gaussian import concentrate, dot, move
+from arrival_mhe.filters.gaussian import concentrate, move
 from arrival_mhe.filters.kalman import sensor_row
 from arrival_mhe.filters.likelihood.innovations import log_densities
+from arrival_mhe.qp.problem import dot
 
 # In standard deviations of the prediction error.
 CLIPPED = 2.0  # a larger error counts as this one. So up to a fifth of the readings may be wrong

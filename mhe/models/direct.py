@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.calls import Box, Callee, boxer, call, callee
+from arrival_mhe.base.boxes import Box, boxer
+from arrival_mhe.base.calls import Callee, call, callee
 from arrival_mhe.base.compiled import kernel
 from arrival_mhe.models.flow import flow_of_all_states, sensor_tangents
 from arrival_mhe.symbolic.integration.integrator import Propagator

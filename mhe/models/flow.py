@@ -7,7 +7,7 @@ import numpy as np
 
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel
-from arrival_mhe.filters.gaussian import dot
+from arrival_mhe.qp.problem import dot
 
 
 class Flow(NamedTuple):

@@ -11,11 +11,11 @@ import numpy as np
 
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import kernel
-from arrival_mhe.filters.gaussian import dot, observe, square_root
+from arrival_mhe.filters.gaussian import observe, square_root
 from arrival_mhe.filters.kalman import joint, measure, stage
 from arrival_mhe.qp import Solution, StagedQP
 from arrival_mhe.qp.admissible import obeys
-from arrival_mhe.qp.problem import fill_bounds, snap_to_bounds
+from arrival_mhe.qp.problem import dot, fill_bounds, snap_to_bounds
 from arrival_mhe.window.solving import WindowSolver
 from arrival_mhe.window.sqp.merit import Fields, set_residuals
 from arrival_mhe.window.state import COLD, Solved, WarmStart

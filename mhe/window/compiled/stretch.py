@@ -13,7 +13,8 @@ from arrival_mhe.arrival.sites.parts import longest_part
 from arrival_mhe.arrival.sites.past import NO_SITES
 from arrival_mhe.arrival.sites.updater import Sites
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.calls import Box, Callee, boxer, callee, callee_like, lent, unchecked
+from arrival_mhe.base.boxes import Box, boxer, lent
+from arrival_mhe.base.calls import Callee, callee, callee_like, unchecked
 from arrival_mhe.base.compiler.ahead import rehearsals
 from arrival_mhe.filters.stages import Stages
 from arrival_mhe.qp import StagedQP

@@ -13,8 +13,11 @@ from arrival_mhe.window.linear import LinearStaging
 from arrival_mhe.window.state import State
 from arrival_mhe.window.tape import Span
 
-_BYTES = 1 << 21  # of a trail, which an estimate keeps alive
-_FEWEST = 4  # samples
+# An estimate keeps its trail alive, so a trail is small. But to start one takes as long as a large step.
+_USUAL_BYTES = 1 << 19
+_MOST_BYTES = 1 << 22
+_ENOUGH = 200  # samples, with which the starts do not show among the slowest 1%
+_FEWEST = 4
 
 
 class Entries(NamedTuple):
@@ -39,7 +42,7 @@ class Trail:
         parts = {"mean": prior.mean, "root": prior.root} | memory
         layout = np.dtype([(name, part.dtype, part.shape) for name, part in parts.items()], align=True)
         row_bytes = layout.itemsize + solution.z.nbytes + solution.duals.nbytes + solution.multipliers.nbytes
-        self.room = min(max(_BYTES // row_bytes, _FEWEST), len(start.span.tape.y) - start.span.stop)
+        self.room = min(_samples_in_trail(row_bytes), len(start.span.tape.y) - start.span.stop)
         self._priors = np.zeros(self.room + 1, layout)
         for name, part in parts.items():
             self._priors[name][0] = part
@@ -76,6 +79,11 @@ class Trail:
             z, entries.duals[entry], entries.multipliers[entry], "optimal", int(entries.iterations[entry])
         )
         return State(span, prior, self.staging.as_read(span, prior), solution, z, sites, u)
+
+
+def _samples_in_trail(row_bytes: int) -> int:
+    wanted = max(_USUAL_BYTES // row_bytes, _ENOUGH)
+    return max(min(wanted, _MOST_BYTES // row_bytes), _FEWEST)
 
 
 def as_words(records: NDArray[np.void]) -> NDArray[np.uint64]:

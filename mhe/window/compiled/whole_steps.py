@@ -11,7 +11,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from arrival_mhe.base.arrays import Array
-from arrival_mhe.base.calls import Box, Callee, boxer, call, callee
+from arrival_mhe.base.boxes import Box, boxer
+from arrival_mhe.base.calls import Callee, call, callee
 from arrival_mhe.base.compiled import kernel
 from arrival_mhe.models.direct import Direct, Parts, window_stages
 from arrival_mhe.qp import Solution, StagedQP

@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from arrival_mhe.base.calls import boxer, lent, unchecked
+from arrival_mhe.base.boxes import boxer, lent
+from arrival_mhe.base.calls import unchecked
 from arrival_mhe.base.compiled import by_reference, kernel, lean_kernel
 from arrival_mhe.qp.riccati.buffers import take
 
