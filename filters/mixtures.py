@@ -21,9 +21,10 @@ from arrival_mhe.qp.problem import dot
 # Limits on the variance that `unmeasure` gives to a measured quantity.
 _WIDEST = 4.0  # times its predicted variance
 _VAGUEST = 1e10  # times the sensor's. Beyond that, measuring it again would lose the mean to rounding
-# A bound on v leaves a residual, which only a mean very far from y would explain. The window's solver loses its
-# digits on that. So the mean stays within about so many of its own deviations, and y counts a trifle more than once.
-_SURPRISING = 100.0
+# A bound leaves a residual that only a mean very far from y would explain. Measuring again brings such a mean back only
+# if the reading keeps its weight and its tangent. So it moves by at most so many of its own deviations, beyond the
+# reading's own surprise, and y counts a trifle more than once.
+_SURPRISING = 10.0
 _ROOM = 100.0  # the limit on the spread that any state gets with it, over its predicted and present ones
 _TINY = 1e-300
 _UNCORRELATED = 1e-14  # a covariance of two channels over the larger variance
@@ -64,11 +65,11 @@ def _probabilities(log_weights: Array) -> Array:
 
 
 @kernel
-def unmeasure(belief: Gaussian, now: Stage, predicted_root: Array) -> None:
+def unmeasure(belief: Gaussian, now: Stage, predicted: Gaussian) -> None:
     """Undo, in place, the update by a stage's y: P⁻¹ loses Cᵀ R⁻¹ C, and the mean loses P Cᵀ R⁻¹ (y - C mean).
 
     A mixture can be wider than any Gaussian that has seen y. So the result is widened to at most
-    twice `predicted_root`, and never narrowed.
+    twice the `predicted` spread, and never narrowed.
     """
     mean, root = belief
     sensors, readings = _whitened(now.C, now.R_root, now.y)
@@ -76,16 +77,23 @@ def unmeasure(belief: Gaussian, now: Stage, predicted_root: Array) -> None:
     slope = np.zeros(len(mean))
     for channel in range(len(sensors)):
         h = sensors[channel]
-        residual = readings[channel] - dot(h, mean)
-        add_multiple(slope, residual, h)
         row, sigma = concentrate(root, h)
-        if sigma != 0.0:
-            variance = sigma * sigma / max(1.0 - sigma * sigma, _TINY)
-            widest = max(_WIDEST * spread(predicted_root, h) ** 2, sigma * sigma)
-            plausible = max((_SURPRISING / residual) ** 2, _SURPRISING**2)
-            variance = min(variance, widest, plausible, _VAGUEST)
-            factor = min(math.sqrt(variance) / abs(sigma), _room(root, row, predicted_root))
-            move(mean, root, row, 0.0, factor)
+        if sigma == 0.0:
+            continue
+        residual = readings[channel] - dot(h, mean)
+        expected = spread(predicted.root, h) ** 2
+        surprise = abs(readings[channel] - dot(h, predicted.mean)) / math.sqrt(1.0 + expected)
+        farthest = _SURPRISING + surprise
+
+        variance = sigma * sigma / max(1.0 - sigma * sigma, _TINY)
+        widest = max(_WIDEST * expected, sigma * sigma)
+        plausible = max((farthest / residual) ** 2, _SURPRISING**2)
+        variance = min(variance, widest, plausible, _VAGUEST)
+        factor = min(math.sqrt(variance) / abs(sigma), _room(root, row, predicted.root))
+        move(mean, root, row, 0.0, factor)
+
+        strongest = farthest / (factor * abs(sigma))
+        add_multiple(slope, min(max(residual, -strongest), strongest), h)
     for row in range(len(root)):
         move(mean, root, row, -dot(root[row], slope), 1.0)
 

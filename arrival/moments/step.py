@@ -58,7 +58,7 @@ def next_belief(
     rows = rows_at(inequalities, 1, following, bank.is_noise, bank.is_late)
     doubt(rows, is_correlated, bank.roots[PLAIN], bank.wider_root)
     belief = _mixture(bank, following, rows, guide)
-    unmeasure(belief, following, bank.roots[PLAIN])
+    unmeasure(belief, following, Gaussian(bank.means[PLAIN], bank.roots[PLAIN]))
     return belief.mean, belief.root
 
 

@@ -31,18 +31,31 @@ def test_a_state_without_noise_does_not_collapse_on_its_bound():
     assert_allclose(run.std, 1)
 
 
+@pytest.mark.parametrize("offset", [0.0, 300.0], ids=["usual reading", "far reading"])
 @pytest.mark.parametrize("seed", range(5))
-def test_unmeasure_undoes_a_kalman_update(seed):
+def test_unmeasure_undoes_a_kalman_update(seed, offset):
     rng = np.random.default_rng(seed)
     root, C = rng.normal(size=(5, 5)), rng.normal(size=(3, 5))
     # Far from singular, for the textbook formula's sake.
     R_root = np.eye(3) + np.triu(rng.normal(size=(3, 3)), 1)
-    mean, y, P = rng.normal(size=5), rng.normal(size=3), root.T @ root
+    mean, y, P = rng.normal(size=5), rng.normal(size=3) + offset, root.T @ root
     gain = P @ C.T @ np.linalg.inv(C @ P @ C.T + R_root.T @ R_root)
     belief = Gaussian(mean + gain @ (y - C @ mean), np.linalg.cholesky(P - gain @ C @ P).T.copy())
-    unmeasure(belief, Stage(np.eye(5), np.eye(5), np.zeros((0, 0)), np.zeros(5), C, R_root, y), root)
+    stage = Stage(np.eye(5), np.eye(5), np.zeros((0, 0)), np.zeros(5), C, R_root, y)
+    unmeasure(belief, stage, Gaussian(mean, root))
     assert_allclose(belief.mean, mean, atol=1e-7)
     assert_allclose(belief.root.T @ belief.root, P, atol=1e-7)
+
+
+@pytest.mark.parametrize(("spread", "residual"), [(1.0, 0.4), (1.1, 0.8), (2.3, 3.9), (7.0, 11.0)])
+def test_a_mixture_that_no_gaussian_explains_gives_no_far_prior(spread, residual):
+    """A robust loss would drop the reading, and the window would then stay at the prior's mean."""
+    mixture = Gaussian(np.array([-residual, 0.0]), np.array([[spread, 3.0], [0.0, 15.0]]))
+    before = mixture.mean.copy()
+    sensor = Stage(np.eye(2), np.eye(2), np.zeros((0, 0)), np.zeros(2), np.eye(1, 2), np.eye(1), np.zeros(1))
+    unmeasure(mixture, sensor, Gaussian(np.array([20.0, 0.0]), np.diag([40.0, 25.0])))
+    deviations = np.linalg.solve(mixture.root.T, mixture.mean - before)
+    assert np.linalg.norm(deviations) < 11
 
 
 @pytest.mark.parametrize("name", ["random-zero", "batch"])
