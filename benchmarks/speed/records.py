@@ -34,7 +34,8 @@ def run(effort: float) -> Iterator[Race]:
 
     runners = {name: running(name) for name in ("ekf", "moments")}
     runners["filterpy batch_filter, no bounds"] = Runner(lambda k: kalman.batch_filter(Y))
-    yield race(f"run on rao, N = 10, {_RECORD:,} samples", runners, range(sample_count(30, effort, 1)), 1)
+    title = f"run on rao, N = 10, {_RECORD:,} samples"
+    yield race(title, runners, range(sample_count(30, effort, 1)), 1, turn=1)
 
 
 def laws(effort: float) -> Iterator[Race]:

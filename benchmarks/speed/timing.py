@@ -37,14 +37,19 @@ class Race(NamedTuple):
 
 
 def race(
-    title: str, runners: Mapping[str, Runner], samples: range, warm_up: int, agree: float = 1e-4
+    title: str,
+    runners: Mapping[str, Runner],
+    samples: range,
+    warm_up: int,
+    agree: float = 1e-4,
+    turn: int = _TURN,
 ) -> Race:
     """The runners take short turns, so that a change in the machine's load meets them all alike."""
     seconds: dict[str, list[float]] = {name: [] for name in runners}
     answers: dict[str, list[Any]] = {name: [] for name in runners}
-    for start in track(samples[::_TURN], title):
+    for start in track(samples[::turn], title):
         for name, runner in runners.items():
-            for k in range(start, min(start + _TURN, samples.stop)):
+            for k in range(start, min(start + turn, samples.stop)):
                 if runner.before:
                     runner.before(k)
                 began = time.perf_counter()

@@ -219,3 +219,15 @@ def test_an_estimate_may_be_changed_in_place():
     estimate.x[:] = 1e3
     for y, u in zip(*record(12, seed=1), strict=True):
         assert_array_equal(fast.step(y, u).x, slow.step(y, u).x)
+
+
+@pytest.mark.parametrize("name", ["ekf", "fixed", "moments"])
+@pytest.mark.parametrize("w_bounds", [(-0.2, None), ([0.1, -0.2], [0.1, None])], ids=["free", "an equality"])
+@pytest.mark.parametrize("continuous", [False, True])
+def test_a_runs_covariances_are_those_of_its_steps(name, w_bounds, continuous):
+    fast, slow = pair(plant(continuous), name, w_bounds=w_bounds, x_bounds=None)
+    Y, U = record(160)
+    Y[130, 0] = np.nan  # after the covariance has settled
+    assert_allclose(
+        fast.run(Y, U).P, [slow.step(y, u).P for y, u in zip(Y, U, strict=True)], rtol=0, atol=1e-14
+    )
