@@ -91,7 +91,7 @@ class Session:
         self._prepared = None  # its row is written over
         return self._take(self._loop.advance(self.settled(), y, u, self._interval, conditions))
 
-    def _open_stretch(self) -> Stretch | None:
+    def _open_stretch(self, expected: int = 1) -> Stretch | None:
         """One with room for the next sample, if the loop allows it."""
         stretch = self._stretch
         if stretch is not None and stretch.has_room:
@@ -102,12 +102,12 @@ class Session:
         if stretch is None and state.span.samples < self._calm_since + _CALM:
             return None
         self._state = state
-        self._stretch = self._stretcher.started(state) if isinstance(state, State) else None
+        self._stretch = self._stretcher.started(state, expected) if isinstance(state, State) else None
         return self._stretch
 
     def step_many(self, record: Record, times: Array | None, rows: Run, first: int) -> int:
         """Take and fill as many ordinary rows from `first` on as one compiled call can. Return their number."""
-        stretch = self._open_stretch()
+        stretch = self._open_stretch(expected=len(record.y) - first)
         if stretch is None or not stretch.trail.plan.fills_rows:
             return 0
         Y, U = record.y[first:], record.u[first:]

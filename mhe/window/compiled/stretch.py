@@ -90,15 +90,16 @@ class Stretcher:
     def __reduce__(self) -> tuple[object, ...]:
         return Stretcher.for_loop, (self._loop,)  # addresses hold in one process only
 
-    def started(self, state: State) -> "Stretch | None":
-        """None while the window grows, and once samples have had conditions of their own."""
+    def started(self, state: State, expected: int) -> "Stretch | None":
+        """None while the window grows, and once samples have had conditions of their own. `expected` is as for `Trail`."""
         span = state.span
         is_full = span.start > 0 and span.length - 1 == self._loop.horizon
-        if not is_full or span.samples < _FIRST_SAMPLE or span.tape.has_overrides:
+        is_worth_it = span.samples >= _FIRST_SAMPLE or expected > _FIRST_SAMPLE
+        if not (is_full and is_worth_it) or span.tape.has_overrides:
             return None
         if span.stop == len(span.tape.y):
             state = state.detached()
-        trail = Trail(self._staging, state, self._plan)
+        trail = Trail(self._staging, state, self._plan, expected)
         compiled = _COMPILED.get(self._plan.update) or self._compiled(trail, state)
         machine = lent(compiled.boxed(self._machine(trail, state, compiled.kernels)))
         return Stretch(trail, machine, compiled.advance, state.u)

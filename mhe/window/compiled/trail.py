@@ -32,7 +32,8 @@ class Entries(NamedTuple):
 
 
 class Trail:
-    def __init__(self, staging: LinearStaging, start: State, plan: Plan) -> None:
+    def __init__(self, staging: LinearStaging, start: State, plan: Plan, expected: int) -> None:
+        """`expected` is the number of samples that are known to come."""
         self.staging = staging
         self.first = start.span
         self.plan = plan
@@ -42,7 +43,7 @@ class Trail:
         parts = {"mean": prior.mean, "root": prior.root} | memory
         layout = np.dtype([(name, part.dtype, part.shape) for name, part in parts.items()], align=True)
         row_bytes = layout.itemsize + solution.z.nbytes + solution.duals.nbytes + solution.multipliers.nbytes
-        self.room = min(_samples_in_trail(row_bytes), len(start.span.tape.y) - start.span.stop)
+        self.room = min(_samples_in_trail(row_bytes, expected), len(start.span.tape.y) - start.span.stop)
         self._priors = np.zeros(self.room + 1, layout)
         for name, part in parts.items():
             self._priors[name][0] = part
@@ -81,8 +82,8 @@ class Trail:
         return State(span, prior, self.staging.as_read(span, prior), solution, z, sites, u)
 
 
-def _samples_in_trail(row_bytes: int) -> int:
-    wanted = max(_USUAL_BYTES // row_bytes, _ENOUGH)
+def _samples_in_trail(row_bytes: int, expected: int) -> int:
+    wanted = max(_USUAL_BYTES // row_bytes, _ENOUGH, expected)
     return max(min(wanted, _MOST_BYTES // row_bytes), _FEWEST)
 
 

@@ -60,14 +60,23 @@ def _steady_root(qp: StagedQP) -> Array:
 
 @lean_helper
 def has_model(qp: StagedQP, reference: Reference) -> bool:
-    """Whether every stage has the reference's matrices. The last stage's transition does not count."""
+    """Whether every stage has the reference's matrices. The last stage's transition does not count.
+
+    A matrix that serves all stages is the one by which the reference was chosen.
+    """
     T = len(qp.y)
     start = 0
-    for matrices in qp.A[: T - 1], qp.G[: T - 1], qp.Q_root[: T - 1], qp.C, qp.R_root, qp.E:
-        size = matrices.shape[1] * matrices.shape[2]
-        if not _all_equal(matrices, reference.model[start:]):
+    for matrices, stages in (
+        (qp.A, T - 1),
+        (qp.G, T - 1),
+        (qp.Q_root, T - 1),
+        (qp.C, T),
+        (qp.R_root, T),
+        (qp.E, T),
+    ):
+        if len(matrices) > 1 and not _all_equal(matrices[:stages], reference.model[start:]):
             return False
-        start += size
+        start += matrices.shape[1] * matrices.shape[2]
     return True
 
 
