@@ -1,4 +1,4 @@
-"""What LLVM does with a kernel's instructions. A part's are kept for its callers, and an entry's become machine code."""
+"""LLVM's share of the work. A part's instructions are kept for its callers, and an entry's become machine code."""
 
 from typing import Any
 

@@ -91,7 +91,10 @@ class Stretcher:
         return Stretcher.for_loop, (self._loop,)  # addresses hold in one process only
 
     def started(self, state: State, expected: int) -> "Stretch | None":
-        """None while the window grows, and once samples have had conditions of their own. `expected` is as for `Trail`."""
+        """None while the window grows, and once samples have had conditions of their own.
+
+        `expected` is the number of samples that are known to come.
+        """
         span = state.span
         is_full = span.start > 0 and span.length - 1 == self._loop.horizon
         is_worth_it = span.samples >= _FIRST_SAMPLE or expected > _FIRST_SAMPLE
