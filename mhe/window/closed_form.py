@@ -64,9 +64,8 @@ def _bounded_solution(qp: StagedQP, free: _Trajectories) -> Solution | None:
     z = np.zeros((len(qp.y), qp.E.shape[2]))
     if not _write_trajectory(qp[:], free.mean, free.spread, held.xi, z):
         return None
-    duals = np.full(
-        qp.sizes.solution_shapes.duals, np.nan
-    )  # the closed form has none, and its updater reads none
+    # The closed form has no duals, and its updater reads none.
+    duals = np.full(qp.sizes.solution_shapes.duals, np.nan)
     return Solution(z, duals, held.multipliers, "optimal", iterations=1)
 
 

@@ -3,7 +3,7 @@
 from arrival_mhe.base.arrays import Array
 from arrival_mhe.base.compiled import lean_helper, lean_kernel, lean_vector_helper
 from arrival_mhe.qp.problem import StagedQP, at
-from arrival_mhe.qp.riccati.lanes import clear, combine, copy, inner, put
+from arrival_mhe.qp.riccati.lanes import clear, combine, copy, inner
 from arrival_mhe.qp.riccati.reflections import reflect_vector
 from arrival_mhe.qp.riccati.workspace import Workspace
 
@@ -35,7 +35,7 @@ def _undo_prediction(work: Workspace, k: int, xi: Array) -> None:
     for column in range(work.notes.shape[1] - 1, first_state - 1, -1):
         note = work.notes[k, column]
         if note.beta != 0.0:
-            put(xi, note.pivot, following[column - first_state])
+            xi[note.pivot] = following[column - first_state]
             reflect_vector(xi, work.reflections[k, column], note)
 
 
@@ -45,7 +45,7 @@ def undo_observations(work: Workspace, k: int, xi: Array, of_mean: float) -> Non
     for column in range(work.gains.shape[1] - 1, -1, -1):
         note = work.notes[k, column]
         if note.is_observed:
-            put(xi, note.pivot, note.shrink * xi[note.pivot] + of_mean * note.shift)
+            xi[note.pivot] = note.shrink * xi[note.pivot] + of_mean * note.shift
             reflect_vector(xi, work.reflections[k, column], note)
 
 
@@ -71,11 +71,11 @@ def _stage_duals(qp: StagedQP, work: Workspace, k: int, duals: Array, multiplier
     clear(d)
     if k < T - 1:
         for i in range(nx):
-            put(d, ny + nc + i, duals[k + 1, i])
+            d[ny + nc + i] = duals[k + 1, i]
     for column in range(ny + nc - 1, -1, -1):
         note = work.notes[k, column]
         if note.is_observed:
-            put(d, column, note.weight - inner(d, work.gains[k, column]))
+            d[column] = note.weight - inner(d, work.gains[k, column])
     for i in range(ny):
         duals[k, nx + i] = d[i]
     for row in range(nc):

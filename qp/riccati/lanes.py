@@ -110,19 +110,6 @@ def total(group: Group) -> float:
     return float(group.sum())
 
 
-def _emit_with_lane(typing_context: Any, group_type: Any, lane_type: Any, value_type: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        group, lane, value = arguments
-        return builder.insert_element(group, value, lane)
-
-    return _GROUP(_GROUP, types.intp, types.float64), emit
-
-
-@emitted_by(_emit_with_lane)
-def with_lane(group: Group, lane: int, value: float) -> Group:
-    return np.where(np.arange(LANES) == lane, value, group)
-
-
 def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
     """Teach numba group ∘ group and float ∘ group."""
 
@@ -150,13 +137,6 @@ def clear(row: Array) -> None:
     """row = 0"""
     for start in range(0, len(row), LANES):
         store(row, start, zeros())
-
-
-@lean_helper
-def put(row: Array, i: int, value: float) -> None:
-    """row[i] = value, as a whole group. To load one soon after a lone float was stored in it stalls the processor."""
-    start = i & -LANES
-    store(row, start, with_lane(load(row, start), i - start, value))
 
 
 @lean_helper

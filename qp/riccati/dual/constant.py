@@ -18,9 +18,8 @@ from arrival_mhe.qp.riccati.lanes import LANES, combine
 from arrival_mhe.qp.riccati.tolerances import HELD_OF_TERMS, HELD_TOLERANCES
 from arrival_mhe.qp.riccati.workspace import FREE
 
-_LEAST_VARIABLES = (
-    40  # in a window; a smaller one is swept nearly as soon, and need not wait for this to compile
-)
+# In a window. A smaller one is swept nearly as soon, and need not wait for this to compile.
+_LEAST_VARIABLES = 40
 _LASTING = 20  # samples, for which a changed model must stay before it gets a reference
 
 # By measurement: the held rows' cube, for each unit of `sweep`, at which both take as long.
